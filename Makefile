@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
+# Trust the machine's certificates, as pip does, so that a company's package mirror works.
+export UV_SYSTEM_CERTS ?= true
+
+.PHONY: run test lint chaos bench install lock
+
+run: install
+	@exec $(BIN)/tenure up $(ARGS)
+
+test: install
+	$(BIN)/pytest -n 2 $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+chaos: install
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+bench: install
+	$(BIN)/python -m bench $(ARGS)
+
+install: .venv/installed
+
+.venv/installed: requirements.lock pyproject.toml | $(UV)
+	$(UV) venv --quiet --allow-existing --python "$$($(PYTHON) -c 'import sys; print(sys.executable)')" .venv
+	$(UV) pip install --quiet --python .venv --compile-bytecode --require-hashes -r requirements.lock
+	$(UV) pip install --quiet --python .venv --no-deps --editable .
+	@touch $@
+
+# Debian's Python comes without ensurepip, so fall back on the pip that is already there.
+.uv/bin/uv:
+	($(PYTHON) -m venv .uv >/dev/null 2>&1 && .uv/bin/pip install --quiet uv) \
+	  || (rm -rf .uv && $(PYTHON) -m pip install --quiet --target .uv uv) \
+	  || (echo "Could not install uv. Install uv, pip or python3-venv, then run make again." >&2; exit 1)
+
+lock: | $(UV)
+	$(UV) pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-annotate --all-extras \
+	  --group dev --custom-compile-command "make lock" --output-file requirements.lock pyproject.toml

@@ -1,0 +1,98 @@
+"""The one interface through which Tenure calls a model."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Protocol
+
+import msgspec
+
+from tenure_protocol.errors import TenureError
+
+
+class Text(msgspec.Struct, frozen=True, tag="text"):
+    text: str
+
+
+class ToolUse(msgspec.Struct, frozen=True, tag="tool_use"):
+    id: str
+    name: str
+    arguments: str  # the JSON text as the model wrote it, which may not parse
+
+
+class ToolResult(msgspec.Struct, frozen=True, tag="tool_result"):
+    id: str
+    text: str
+    failed: bool = False
+
+
+class Opaque(msgspec.Struct, frozen=True, tag="opaque"):
+    """A block, such as thinking, that goes back to its provider unchanged."""
+
+    block: str  # JSON text
+
+
+Part = Text | ToolUse | ToolResult | Opaque
+
+
+class Message(msgspec.Struct, frozen=True):
+    role: Literal["user", "assistant"]
+    parts: tuple[Part, ...]
+
+
+class ToolSpec(msgspec.Struct, frozen=True):
+    name: str
+    description: str
+    schema: dict[str, Any]
+
+
+class Request(msgspec.Struct, frozen=True):
+    """Roles alternate, from user to user. No text is blank, and a tool's result opens the message after its use."""
+
+    system: str
+    messages: tuple[Message, ...]
+    tools: tuple[ToolSpec, ...] = ()
+    max_tokens: int = 8192
+
+
+Stop = Literal["complete", "tools", "paused", "truncated", "context_full", "refused"]
+
+
+class Reply(msgspec.Struct, frozen=True):
+    parts: tuple[Part, ...]
+    stop: Stop
+
+    @property
+    def text(self) -> str:
+        return "".join(part.text for part in self.parts if isinstance(part, Text))
+
+
+class Usage(msgspec.Struct):
+    """Added to while a call runs, over all its attempts, so that an aborted call still has its figures."""
+
+    input_tokens: int = 0  # cached ones included
+    cached_tokens: int = 0
+    output_tokens: int = 0
+    estimated: bool = False  # some attempt ended without the provider's final count
+    attempts: int = 0
+
+
+class ModelError(TenureError):
+    """A model call failed. `message` is shown to clients, so it holds no key and no traceback."""
+
+    def __init__(self, code: str, message: str, *, transient: bool = False, retry_after: float = 0.0) -> None:
+        super().__init__(message)
+        self.code = code
+        self.message = message
+        self.transient = transient
+        self.retry_after = retry_after
+
+
+CONTEXT_OVERFLOW = "context_overflow"  # the code for a request that does not fit the model's window
+
+
+class Model(Protocol):
+    name: str
+
+    async def stream(self, request: Request, on_text: Callable[[str], None], usage: Usage) -> Reply:
+        """Make one attempt. Raise ModelError if it fails; close the connection if cancelled."""
+
+    async def close(self) -> None: ...
