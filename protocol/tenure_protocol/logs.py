@@ -1,0 +1,89 @@
+"""Logging for every process: readable on a terminal, JSON otherwise, and free of secrets and tracebacks."""
+
+import logging
+import os
+import re
+import sys
+import sysconfig
+import traceback
+from pathlib import Path
+from typing import Any
+
+import structlog
+from structlog.typing import EventDict, Processor
+
+from tenure_protocol.settings import Settings
+
+_SECRET_SHAPES = re.compile(
+    r"(?<=://)[^/\s:@]*:\S*(?=@)"  # user:password in a URL
+    r"|(?<=token=)[^&\s]+|(?<=password=)[^&\s]+|(?<=Bearer )\S+"
+    r"|eyJ[\w-]+\.[\w-]+\.[\w-]*|\bsk-[\w-]{8,}"
+)
+_SHORTEST_SECRET = 8  # hiding a shorter one would mangle ordinary words
+_LIBRARIES = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
+_secrets: set[str] = set()
+
+
+def redact(text: str) -> str:
+    for secret in _secrets:
+        text = text.replace(secret, "***")
+    return _SECRET_SHAPES.sub("***", text)
+
+
+def describe(error: BaseException) -> str:
+    """One line for an exception, without secrets."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return redact(f"{type(error).__name__}: {error}".removesuffix(": "))[:2000]
+
+
+def locate(error: BaseException) -> str:
+    """The innermost line of the application that an exception passed through, or else the innermost of all."""
+    frames = list(traceback.walk_tb(error.__traceback__))
+    own = [
+        (frame, line)
+        for frame, line in frames
+        if not frame.f_code.co_filename.startswith(_LIBRARIES)
+        and not re.match(r"tenure(_\w+)?(\.|$)", frame.f_globals.get("__name__", ""))
+    ]
+    if not frames:
+        return ""
+    frame, line = (own or frames)[-1]
+    return f"{Path(frame.f_code.co_filename).name}:{line} in {frame.f_code.co_name}"
+
+
+def configure_logging(settings: Settings) -> None:
+    keys = [os.environ.get(name, "") for name in ("ANTHROPIC_API_KEY", "OPENAI_API_KEY", "PGPASSWORD")]
+    known = [settings.admin_token, settings.jwt_secret, settings.webhook_secret, *keys]
+    _secrets.update(secret for secret in known if len(secret) >= _SHORTEST_SECRET)
+
+    on_terminal = sys.stderr.isatty() or os.environ.get("TENURE_LOG_TERMINAL") == "1"
+    chain: list[Processor] = [
+        structlog.contextvars.merge_contextvars,
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="%H:%M:%S" if on_terminal else "iso", utc=not on_terminal),
+        _scrub,
+    ]
+    render: Processor = structlog.dev.ConsoleRenderer() if on_terminal else structlog.processors.JSONRenderer()
+    level = logging.getLevelNamesMapping()[settings.log_level.upper()]
+    structlog.configure(
+        processors=[*chain, render],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+    )
+    # Libraries log through the standard module, and below warning they print URLs and headers.
+    handler = logging.StreamHandler()
+    handler.setFormatter(structlog.stdlib.ProcessorFormatter(processor=render, foreign_pre_chain=chain))
+    logging.basicConfig(handlers=[handler], level=max(level, logging.WARNING), force=True)
+
+
+def _scrub(logger: Any, method: str, event: EventDict) -> EventDict:
+    """Reduce `exc_info` to the error and its place, since a traceback's text can hold anything."""
+    error = event.pop("exc_info", None)
+    if error is True:
+        error = sys.exception()
+    elif isinstance(error, tuple):
+        error = error[1]
+    if isinstance(error, BaseException):
+        event.update(error=describe(error), at=locate(error))
+    return {name: redact(value) if isinstance(value, str) else value for name, value in event.items()}
