@@ -1,0 +1,111 @@
+"""What plans, views and the journal know of each other."""
+
+import copy
+from typing import TYPE_CHECKING, Any
+
+from tenure.errors import StateError
+
+if TYPE_CHECKING:
+    from tenure.state.journal import Node
+
+# Fields of a newer release, by the id of the real struct that was read without them. The struct is held too, so that
+# its id is not reused.
+Unknown = dict[int, tuple[object, dict[str, Any]]]
+
+SCALARS = frozenset({str, int, float, bool, type(None)})
+ABSENT: Any = object()
+
+
+def escape(key: str | int) -> str:
+    """One step of a JSON Pointer."""
+    if isinstance(key, int):
+        return str(key)
+    return key.replace("~", "~0").replace("/", "~1") if "/" in key or "~" in key else key
+
+
+class Fault(Exception):
+    """A value does not fit its type. Each container adds its step to the path as this passes through."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+        self.steps: list[str | int] = []
+
+    def under(self, key: str | int) -> "Fault":
+        self.steps.append(key)
+        return self
+
+    def describe(self, subject: str, prefix: str = "") -> str:
+        steps = [escape(step) for step in reversed(self.steps)]
+        path = "/".join([prefix, *(steps if len(steps) <= 12 else [*steps[:12], "…"])])
+        # The message is sent as JSON, and a key in the path may be the lone surrogate that it complains of.
+        return f"{subject}{' at ' if path else ''}{path} {self.reason}".encode(errors="backslashreplace").decode()
+
+
+def too_deep() -> Fault:
+    return Fault("is nested too deeply or contains itself. Flatten it, or refer to the inner value by an id.")
+
+
+class Plan:
+    """How the values of one type are checked, stored as raw JSON and read back."""
+
+    name = "a value"  # as it appears in errors
+    verbatim: frozenset[type] = frozenset()  # raw values of these types are read as they are
+    free: frozenset[type] = frozenset()  # raw values of these types always fit
+    raw_types: tuple[type, ...] = ()
+    view: "type[View] | None" = None
+    immutable = True
+    bounded = False  # has a minimum or maximum length
+
+    def takes(self, value: Any) -> bool:
+        """Whether `value` is of the right Python type, whatever it holds."""
+        raise NotImplementedError
+
+    def lower(self, value: Any, room: int, unknown: Unknown) -> Any:
+        """Check `value` and return raw JSON that shares nothing with it and nests at most `room` levels."""
+        raise NotImplementedError
+
+    def conform(self, raw: Any) -> Any:
+        """Check `raw`, and return it or a copy that has its missing defaults."""
+        raise NotImplementedError
+
+    def load(self, raw: Any, unknown: Unknown) -> Any:
+        """The Python value of an immutable type."""
+        return raw
+
+    def pick(self, raw: Any) -> "Plan":
+        """The member of a union that `raw` belongs to."""
+        return self
+
+    def defers(self, value: Any) -> bool:
+        """Whether `value` can still change, so that it must not be stored before the commit."""
+        return not self.immutable and type(value) not in SCALARS
+
+    def mismatch(self, value: Any) -> Fault:
+        found = "None" if value is None else f"of type {value.__class__.__name__}"
+        return Fault(f"is {found}, but must be {self.name}. Convert the value or change the declared type.")
+
+
+class View:
+    """A handler's window on one raw dict or list. It has a single slot, so that no field name collides with it."""
+
+    __slots__ = ("_tenure_node",)
+    _tenure_node: "Node"
+
+    def __copy__(self) -> Any:
+        # A shallow copy would hold views, which expire with the handler.
+        return copy.deepcopy(self)
+
+
+def expired() -> StateError:
+    return StateError(
+        "This part of the state was read in a handler that has ended, so it cannot be used any more. "
+        "Read it again from self.state inside a handler, or keep a copy made with tenure.plain()."
+    )
+
+
+def node_of(view: View) -> "Node":
+    node = view._tenure_node
+    if not node.journal.open:
+        raise expired()
+    return node

@@ -1,0 +1,208 @@
+"""Compiles a state's type into plans, and refuses what cannot be tracked."""
+
+import datetime
+import decimal
+import typing
+import uuid
+from typing import Any
+
+import msgspec
+from msgspec import inspect
+
+from tenure.errors import DefinitionError, Incompatible
+from tenure.state.base import Fault, Plan, too_deep
+from tenure.state.dict_view import DictView
+from tenure.state.leaves import ChoicePlan, Keys, ScalarPlan, TextPlan
+from tenure.state.list_view import ListView
+from tenure.state.plans import UNLIMITED, DictPlan, Field, SequencePlan, StructPlan, UnionPlan
+from tenure.state.struct_view import view_class
+from tenure.state.untyped import ANY
+
+_SCALARS: dict[type, type] = {
+    inspect.StrType: str,
+    inspect.IntType: int,
+    inspect.FloatType: float,
+    inspect.BoolType: bool,
+    inspect.NoneType: type(None),
+}
+_TEXTS: dict[type, type] = {
+    inspect.BytesType: bytes,
+    inspect.DateTimeType: datetime.datetime,
+    inspect.DateType: datetime.date,
+    inspect.TimeType: datetime.time,
+    inspect.TimeDeltaType: datetime.timedelta,
+    inspect.UUIDType: uuid.UUID,
+    inspect.DecimalType: decimal.Decimal,
+}
+_REFUSED: dict[type, tuple[str, str]] = {
+    inspect.SetType: ("a set", "a frozenset, a list or a dict"),
+    inspect.ByteArrayType: ("a bytearray", "bytes"),
+    inspect.MemoryViewType: ("a memoryview", "bytes"),
+    inspect.RawType: ("msgspec.Raw", "Any or str"),
+    inspect.DataclassType: ("a dataclass", "a msgspec.Struct"),
+    inspect.TypedDictType: ("a TypedDict", "a msgspec.Struct"),
+    inspect.NamedTupleType: ("a NamedTuple", "a msgspec.Struct with frozen=True"),
+}
+
+PLANS: dict[Any, Plan] = {}
+
+
+def plan_for(cls: Any) -> Plan:
+    if cls not in PLANS:
+        name = cls.__name__ if isinstance(cls, type) else str(cls)
+        try:
+            compiler = _Compiler()
+            plan = compiler.compile(inspect.type_info(cls), name)
+            msgspec.json.Decoder(cls)  # refuses unions whose members cannot be told apart
+        except (TypeError, NameError) as error:
+            raise DefinitionError(f"{name} cannot be used as state: {error}") from None
+        compiler.check_defaults()
+        PLANS[cls] = plan
+    return PLANS[cls]
+
+
+def check_state_type(cls: Any) -> None:
+    """Raise DefinitionError unless every change to a value of this type can be tracked and stored."""
+    plan_for(cls)
+
+
+def initial(cls: Any) -> Any:
+    """The raw JSON of `cls()`."""
+    plan = plan_for(cls)
+    for field in plan.fields if isinstance(plan, StructPlan) else ():
+        if field.info.required:
+            raise DefinitionError(
+                f"{plan.name}.{field.name} has no default, but a new session starts from {plan.name}(). Give it one."
+            )
+    try:
+        return plan.lower(cls(), UNLIMITED, {})
+    except Fault as fault:
+        raise DefinitionError(fault.describe(f"The initial value of {plan.name}")) from None
+    except TypeError as error:
+        raise DefinitionError(f"{cls} has no initial value ({error}). Use a msgspec.Struct with defaults.") from None
+
+
+def conform(raw: Any, cls: Any) -> Any:
+    """`raw` with missing defaults filled in and unknown fields kept; `raw` itself if nothing is missing."""
+    plan = plan_for(cls)
+    try:
+        return plan.conform(raw)
+    except Fault as fault:
+        raise Incompatible(fault.describe("The stored state")) from None
+    except RecursionError:
+        raise Incompatible(too_deep().describe("The stored state")) from None
+
+
+def _bare(info: inspect.Type) -> inspect.Type:
+    return _bare(info.type) if isinstance(info, inspect.Metadata) else info
+
+
+def _class(info: inspect.StructType) -> Any:
+    return typing.get_origin(info.cls) or info.cls
+
+
+def _immutable(info: inspect.Type, seen: set[Any]) -> bool:
+    match info := _bare(info):
+        case inspect.StructType():
+            if info.cls in seen:
+                return True
+            seen.add(info.cls)
+            return _class(info).__struct_config__.frozen and all(_immutable(f.type, seen) for f in info.fields)
+        case inspect.UnionType(types=parts) | inspect.TupleType(item_types=parts):
+            return all(_immutable(part, seen) for part in parts)
+        case inspect.VarTupleType() | inspect.FrozenSetType():
+            return _immutable(info.item_type, seen)
+    return not isinstance(info, inspect.AnyType | inspect.ListType | inspect.DictType)
+
+
+class _Compiler:
+    def __init__(self) -> None:
+        self.structs: dict[Any, StructPlan] = {}
+
+    def compile(self, info: inspect.Type, where: str) -> Plan:
+        info = _bare(info)
+        kind = type(info)
+        if kind in _SCALARS or kind in _TEXTS:
+            constraints = {name: value for name, value in msgspec.structs.asdict(info).items() if value is not None}
+            return ScalarPlan(_SCALARS[kind], constraints) if kind in _SCALARS else TextPlan(_TEXTS[kind], constraints)
+        plan: Plan
+        match info:
+            case inspect.AnyType():
+                return ANY
+            case inspect.LiteralType():
+                return ChoicePlan("one of " + ", ".join(map(repr, info.values)), info.values)
+            case inspect.EnumType():
+                return ChoicePlan(f"a member of {info.cls.__name__}", info.cls)
+            case inspect.UnionType():
+                return UnionPlan([self.compile(member, where) for member in info.types])
+            case inspect.StructType():
+                return self.structs.get(info.cls) or self._struct(info)
+            case inspect.ListType():
+                plan = SequencePlan(list, [self.compile(info.item_type, where)], info.min_length, info.max_length)
+                plan.view = ListView
+                return plan
+            case inspect.DictType():
+                keys = self._keys(info.key_type, where)
+                plan = DictPlan(keys, self.compile(info.value_type, where), info.min_length, info.max_length)
+                plan.view = DictView
+                return plan
+            case inspect.TupleType():
+                items = [self._fixed(item, where) for item in info.item_types]
+                return SequencePlan(tuple, items, len(items), len(items))
+            case inspect.VarTupleType() | inspect.FrozenSetType():
+                container = tuple if kind is inspect.VarTupleType else frozenset
+                return SequencePlan(container, [self._fixed(info.item_type, where)], info.min_length, info.max_length)
+        other = f"a {getattr(info, 'cls', kind).__name__}"
+        found, instead = _REFUSED.get(kind, (other, "a msgspec.Struct, a dict, a list or a scalar"))
+        raise DefinitionError(f"{where} holds {found}, whose changes cannot be tracked. Use {instead}.")
+
+    def check_defaults(self) -> None:
+        for plan in self.structs.values():
+            # Factories are left alone: they may count, or read the clock.
+            for field in plan.fields:
+                if field.info.default is not msgspec.NODEFAULT:
+                    try:
+                        field.default()
+                    except Fault as fault:
+                        raise DefinitionError(fault.describe(f"The default of {plan.name}.{field.name}")) from None
+
+    def _fixed(self, info: inspect.Type, where: str) -> Plan:
+        plan = self.compile(info, where)
+        if not plan.immutable:
+            raise DefinitionError(
+                f"{where} holds a tuple or frozenset with mutable items, whose changes cannot be tracked. "
+                "Use a list, or make the items immutable."
+            )
+        return plan
+
+    def _keys(self, info: inspect.Type, where: str) -> Keys:
+        plan = self.compile(info, where)
+        if plan is ANY:
+            return ANY.as_dict.keys
+        # Equal decimals, or times in different zones, are one key to Python but have different texts.
+        ambiguous = isinstance(plan, TextPlan) and plan.kind in (decimal.Decimal, datetime.datetime, datetime.time)
+        if ambiguous or plan.raw_types not in ((str,), (int,)):
+            raise DefinitionError(
+                f"{where} holds a dict whose keys are {plan.name}. Use str, int, UUID, date, an Enum or a Literal."
+            )
+        return Keys(plan)
+
+    def _struct(self, info: inspect.StructType) -> StructPlan:
+        cls = _class(info)
+        for option, reason in (
+            ("array_like", "fields are stored and patched by name"),
+            ("forbid_unknown_fields", "an older release has to keep the fields of a newer one"),
+            ("dict", "attributes that are not fields would be lost"),
+        ):
+            if getattr(cls.__struct_config__, option):
+                raise DefinitionError(f"{cls.__name__} sets {option}=True, but {reason}. Remove the option.")
+        plan = self.structs[info.cls] = StructPlan(cls, info, _immutable(info, set()))
+        for field in info.fields:
+            where = f"{cls.__name__}.{field.name}"
+            no_default = field.default is msgspec.NODEFAULT and field.default_factory is msgspec.NODEFAULT
+            if field.default is msgspec.UNSET or (no_default and not field.required):
+                raise DefinitionError(f"{where} defaults to UNSET, but the state keeps every field. Use None.")
+            plan.fields.append(Field(field.name, field.encode_name, self.compile(field.type, where), field))
+        if not plan.immutable:
+            plan.view = view_class(plan)
+        return plan

@@ -1,0 +1,65 @@
+"""Finds the few edits that turn one raw value into another."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from tenure.state.base import ABSENT, Fault
+from tenure.state.journal import DELETED, Node
+from tenure.state.raw import same
+from tenure.state.untyped import ANY
+
+Edit = Callable[[], None]
+
+
+def rewrite(node: Node, key: str, new: Any) -> None:
+    """Make `node.raw[key]` equal to `new`. Keys that stay keep their order, and new ones follow them."""
+    # `new` may share parts with the old value, so nothing is edited until all of it has been read.
+    edits: list[Edit] = []
+    _compare(node, key, node.raw.get(key, ABSENT), new, edits)
+    for edit in edits:
+        edit()
+
+
+def _checked(node: Node, key: str | int, new: Any) -> Any:
+    try:
+        return ANY.lower(new, node.room, {})
+    except Fault as fault:
+        raise node.error(fault.under(key)) from None
+
+
+def _compare(node: Node, key: str | int, old: Any, new: Any, edits: list[Edit]) -> None:
+    if old is new:
+        return
+    if type(old) is type(new) and type(old) in (dict, list):
+        child = Node(node.journal, node.operations, old, ANY.pick(old), node, key, node.room - 1)
+        (_compare_dicts if type(old) is dict else _compare_lists)(child, new, edits)
+    elif not same(old, new):
+        edits.append(partial(node.put, key, _checked(node, key, new)))
+
+
+def _compare_dicts(node: Node, new: dict[Any, Any], edits: list[Edit]) -> None:
+    old = node.raw
+    if same(old, new):
+        return
+    edits.extend(partial(node.delete, key) for key, cell in old.items() if key not in new and cell is not DELETED)
+    for key, item in new.items():
+        try:
+            text = ANY.as_dict.keys.lower(key)
+        except Fault as fault:
+            raise node.error(fault) from None
+        _compare(node, text, old.get(text, ABSENT), item, edits)
+
+
+def _compare_lists(node: Node, new: list[Any], edits: list[Edit]) -> None:
+    old = node.raw
+    old_end, new_end = len(old), len(new)
+    # With the common tail set aside, one insertion or removal anywhere is one operation.
+    while old_end and new_end and same(old[old_end - 1], new[new_end - 1]):
+        old_end, new_end = old_end - 1, new_end - 1
+    shared = min(old_end, new_end)
+    for index in range(shared):
+        _compare(node, index, old[index], new[index], edits)
+    if old_end != new_end:
+        cells = [_checked(node, index, new[index]) for index in range(shared, new_end)]
+        edits.append(partial(node.splice, shared, old_end, cells))

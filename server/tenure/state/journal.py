@@ -1,0 +1,286 @@
+"""Edits raw JSON in place, recording each edit's operation, its undo and its effect on the encoded size.
+
+Until the commit the tree may hold `Fresh` boxes. `Journal.growth` counts each as `null`, so that at every moment it
+describes the tree exactly as `measure` would encode it.
+"""
+
+from typing import Any
+
+import msgspec
+
+from tenure.errors import StateError
+from tenure.state.base import ABSENT, Fault, Plan, Unknown, View, escape
+
+NULL = len(b"null")
+
+
+class Fresh:
+    """A mutable object assigned in this transaction, which the handler may go on changing."""
+
+    __slots__ = ("key", "node", "plan", "raw", "removed", "value")
+
+    def __init__(self, value: Any, plan: Plan, node: "Node", key: Any) -> None:
+        self.value = value
+        self.plan = plan
+        self.node = node
+        self.key = key
+        self.raw: Any = None  # stays None if it is removed again: its operation then only holds a place
+        self.removed = False
+
+
+# Stands where a key was deleted, until the commit. A dict cannot say where a key is, or insert one in the middle, so
+# really deleting it would take a copy of all the keys to be able to roll back.
+DELETED = Fresh(None, Plan(), None, None)  # type: ignore[arg-type]
+
+
+def _discard(box: Fresh) -> None:
+    box.removed = True
+
+
+measure = msgspec.json.Encoder(enc_hook=lambda box: box.raw).encode
+_measure_removed = msgspec.json.Encoder(enc_hook=_discard).encode
+
+
+class Operation(msgspec.Struct, gc=False):
+    op: str
+    path: str
+    value: Any = msgspec.UNSET
+
+
+class Journal(msgspec.Struct, eq=False):
+    """One transaction."""
+
+    open: bool = True
+    growth: int = 0
+    undo: list[tuple[Any, Any, Any]] = []  # container, key or slice (None for all of a dict), what was there
+    fresh: list[Fresh] = []
+    views: dict[int, View] = {}  # by id of the raw value, so that `is` works between views
+    removed: set[int] = set()  # ids of raw containers taken out of the tree; `undo` keeps them alive
+    deleted: dict[int, tuple["Node", list[str]]] = {}  # the DELETED keys of each dict
+    copied: set[int] = set()  # dicts that `undo` holds whole
+    bounded: dict[int, "Node"] = {}
+    unknown: Unknown = {}
+
+    def revert(self) -> None:
+        for container, key, old in reversed(self.undo):
+            if key is None:
+                container.clear()
+                container.update(old)
+            elif old is ABSENT:
+                del container[key]
+            else:
+                container[key] = old
+
+    def close(self) -> None:
+        # Also breaks the cycles through Node.journal, and keeps a view that outlives us from pinning old values.
+        self.open = False
+        self.views.clear()
+        if self.undo:
+            self.undo.clear()
+            self.fresh.clear()
+            self.deleted.clear()
+            self.bounded.clear()
+
+
+class Node(msgspec.Struct, eq=False):
+    """One raw dict or list, and where it is."""
+
+    journal: Journal
+    operations: list[Operation]
+    raw: Any
+    plan: Any
+    parent: "Node | None"
+    key: Any  # in a list, the index at which it was last seen
+    room: int  # how many levels its items may nest
+
+    def read(self, key: Any, cell: Any, plan: Plan) -> Any:
+        """What a handler sees for `cell`, which is at `key`."""
+        kind = type(cell)
+        if kind in plan.verbatim:
+            return cell
+        if kind is Fresh:
+            return cell.value
+        plan = plan.pick(cell)
+        journal = self.journal
+        if plan.view is None:
+            return plan.load(cell, journal.unknown)
+        view = journal.views.get(id(cell))
+        if view is None or view._tenure_node.plan is not plan:
+            view = journal.views[id(cell)] = object.__new__(plan.view)
+            view._tenure_node = Node(journal, self.operations, cell, plan, self, key, self.room - 1)
+        return view
+
+    def pointer(self) -> str | None:
+        """The present path, or None if this was removed from the state."""
+        parent = self.parent
+        if parent is None:
+            return ""
+        if id(self.raw) in self.journal.removed or (above := parent.pointer()) is None:
+            return None
+        if type(self.key) is int:
+            self.key = find(parent.raw, self.raw, self.key, len(parent.raw))
+        return f"{above}/{escape(self.key)}"
+
+    def error(self, fault: Fault) -> StateError:
+        path = self.pointer()
+        return StateError(fault.describe("A removed value" if path is None else "The state", path or ""))
+
+    def prepare(self, key: Any, value: Any, plan: Plan) -> Any:
+        """The cell that holds `value`: a box if it is mutable, or else its checked raw form."""
+        if plan.defers(value):
+            return Fresh(value, plan, self, key)
+        try:
+            return plan.lower(value, self.room, self.journal.unknown)
+        except Fault as fault:
+            raise self.error(fault.under(key)) from None
+
+    def assign(self, key: Any, value: Any, plan: Plan) -> None:
+        """Set a key of a dict or an existing index of a list."""
+        if isinstance(value, View) and value._tenure_node.journal is self.journal:
+            # `state.items += [x]` ends by assigning the list to the place that it is already in.
+            held = self.raw[key] if type(key) is int else self.raw.get(key)
+            if held is value._tenure_node.raw:
+                return
+        self.put(key, self.prepare(key, value, plan))
+
+    def put(self, key: Any, cell: Any) -> None:
+        raw, journal = self.raw, self.journal
+        old = raw[key] if type(key) is int else raw.get(key, ABSENT)
+        if old is DELETED:
+            self._copy_for_undo()  # the key must move to the end
+            old = ABSENT
+        path = self.pointer()
+        if path is not None:
+            path = f"{path}/{escape(key)}"
+            if type(cell) is Fresh:
+                journal.fresh.append(cell)
+                encoded, value = b"null", cell
+            else:
+                encoded = measure(cell)
+                value = msgspec.Raw(encoded)
+            if old is ABSENT:
+                journal.growth += len(measure(key)) + len(encoded) + (2 if raw else 1)
+                self.operations.append(Operation("add", path, value))
+                self._resized()
+            else:
+                before = _measure_removed(old)
+                if before == encoded and type(cell) is not Fresh and self._is_final(old):
+                    return
+                journal.growth += len(encoded) - len(before)
+                journal.removed.add(id(old))
+                self._replace(path, value)
+        journal.undo.append((raw, key, old))
+        raw[key] = cell
+
+    def delete(self, key: str) -> None:
+        """Remove a key that a dict has."""
+        raw, journal = self.raw, self.journal
+        old = raw[key]
+        path = self.pointer()
+        if path is not None:
+            journal.growth += NULL - len(_measure_removed(old))
+            journal.removed.add(id(old))
+            self.operations.append(Operation("remove", f"{path}/{escape(key)}"))
+            self._resized()
+        journal.undo.append((raw, key, old))
+        raw[key] = DELETED
+        keys = journal.deleted.setdefault(id(raw), (self, []))[1]
+        keys.append(key)
+        # Iteration has to step over the markers, so past this point one copy is the cheaper way.
+        if id(raw) in journal.copied or len(keys) ** 2 > 16 + len(raw):
+            self._copy_for_undo()
+
+    def clear(self) -> None:
+        """Empty a dict."""
+        raw, journal = self.raw, self.journal
+        self._copy_for_undo()
+        path = self.pointer()
+        if path is not None and raw:
+            journal.growth += len(b"{}") - len(_measure_removed(raw))
+            journal.removed.update(map(id, raw.values()))
+            self._replace(path, {})
+            self._resized()
+        journal.undo.append((raw, None, raw.copy()))
+        raw.clear()
+
+    def splice(self, start: int, stop: int, cells: list[Any]) -> None:
+        """Replace `raw[start:stop]` of a list, where 0 <= start <= stop <= its length."""
+        raw, journal = self.raw, self.journal
+        old = raw[start:stop]
+        path = self.pointer()
+        if path is not None and (old or cells):
+            length = len(raw) - len(old) + len(cells)
+            # Each item is counted with one comma; a list that has any items has one comma fewer.
+            journal.growth += (len(measure(cells)) - 1 if cells else 0) - (length > 0) + (len(raw) > 0)
+            if old:
+                journal.growth -= len(_measure_removed(old)) - 1
+                journal.removed.update(map(id, old))
+            values = []
+            for cell in cells:
+                if type(cell) is Fresh:
+                    journal.fresh.append(cell)
+                values.append(cell if type(cell) is Fresh else msgspec.Raw(measure(cell)))
+            self._record_splice(path, start, stop, values)
+            self._resized()
+        journal.undo.append((raw, slice(start, start + len(cells)), old))
+        raw[start:stop] = cells
+
+    def count(self) -> int:
+        """The number of items, without deleted ones."""
+        deleted = self.journal.deleted.get(id(self.raw))
+        return len(self.raw) - (len(deleted[1]) if deleted else 0)
+
+    def deleted_bytes(self, keys: list[str]) -> int:
+        """By how much the encoding shrinks when the markers at `keys` go."""
+        return sum(len(measure(key)) + len(b":null,") for key in keys) - (len(keys) == len(self.raw))
+
+    def _record_splice(self, path: str, start: int, stop: int, values: list[Any]) -> None:
+        if stop - start == len(self.raw) > 1:
+            self._replace(path, values)
+            return
+        record = self.operations.append
+        for index in reversed(range(start, stop)):
+            record(Operation("remove", f"{path}/{index}"))
+        at_end = stop == len(self.raw)
+        for index, value in enumerate(values, start):
+            record(Operation("add", f"{path}/-" if at_end else f"{path}/{index}", value))
+
+    def _replace(self, path: str, value: Any) -> None:
+        operations = self.operations
+        if operations and (last := operations[-1]).path == path and last.op != "remove":
+            last.value = value
+        else:
+            # Some libraries refuse to replace a dict's key "-". Adding an existing key means the same.
+            operations.append(Operation("add" if path.endswith("/-") else "replace", path, value))
+
+    def _is_final(self, old: Any) -> bool:
+        """Whether `old` is what its encoding says, with no box inside and no view that could still change it."""
+        return type(old) is not Fresh and id(old) not in self.journal.views
+
+    def _resized(self) -> None:
+        if self.plan.bounded:
+            self.journal.bounded[id(self.raw)] = self
+
+    def _copy_for_undo(self) -> None:
+        """Save the order of this dict's keys, once, and really delete its deleted keys."""
+        raw, journal = self.raw, self.journal
+        if id(raw) not in journal.copied:
+            journal.copied.add(id(raw))
+            journal.undo.append((raw, None, raw.copy()))
+        if deleted := journal.deleted.pop(id(raw), None):
+            if self.pointer() is not None:
+                journal.growth -= self.deleted_bytes(deleted[1])
+            for key in deleted[1]:
+                del raw[key]
+
+
+def find(items: list[Any], item: Any, hint: int, reach: int) -> int:
+    """The index of this very object, searching outwards from `hint`; -1 if it is not within `reach`."""
+    length = len(items)
+    hint = min(hint, length - 1)
+    for distance in range(reach):
+        if hint >= distance and items[hint - distance] is item:
+            return hint - distance
+        if hint + distance < length and items[hint + distance] is item:
+            return hint + distance
+    return -1

@@ -1,0 +1,257 @@
+"""Plans for the types that hold other types: structs, dicts, sequences and unions."""
+
+from typing import Any, NamedTuple
+
+import msgspec
+
+from tenure.state.base import ABSENT, SCALARS, Fault, Plan, Unknown, View, node_of, too_deep
+from tenure.state.journal import measure
+from tenure.state.leaves import Keys
+from tenure.state.raw import copy_raw
+
+UNLIMITED = 200  # levels; for defaults, whose place in a document is not known yet
+
+
+class Sized(Plan):
+    def __init__(self, shortest: int | None, longest: int | None) -> None:
+        self.shortest = shortest or 0
+        self.longest = longest
+        self.bounded = bool(shortest) or longest is not None
+
+    def check_length(self, length: int) -> None:
+        if length < self.shortest:
+            raise Fault(f"has {length} items, but needs at least {self.shortest}. Add some or change the type.")
+        if self.longest is not None and length > self.longest:
+            raise Fault(f"has {length} items, but may have at most {self.longest}. Remove some or change the type.")
+
+
+class SequencePlan(Sized):
+    """A list, tuple or frozenset. `items` holds a plan for each place of a fixed tuple, or else one for all."""
+
+    raw_types = (list,)
+
+    def __init__(self, kind: Any, items: list[Plan], shortest: int | None, longest: int | None) -> None:
+        super().__init__(shortest, longest)
+        self.kind = kind
+        self.name = f"a {kind.__name__}"
+        self.items = items
+        self.item = items[0] if items else Plan()
+        self.immutable = kind is not list
+
+    def takes(self, value: Any) -> bool:
+        return isinstance(value, self.kind)
+
+    def lower(self, value: Any, room: int, unknown: Unknown) -> Any:
+        if not isinstance(value, self.kind):
+            raise self.mismatch(value)
+        if room < 1:
+            raise too_deep()
+        self.check_length(len(value))
+        raw: list[Any] = []
+        try:
+            for item, plan in zip(value, self._plans(len(value)), strict=True):
+                raw.append(plan.lower(item, room - 1, unknown))
+        except Fault as fault:
+            raise fault.under(len(raw)) from None
+        # A set's order differs between processes, and an equal set should make no operation.
+        return sorted(raw, key=measure) if self.kind is frozenset else raw
+
+    def conform(self, raw: Any) -> Any:
+        if type(raw) is not list:
+            raise self.mismatch(raw)
+        self.check_length(len(raw))
+        result = raw
+        for index, (item, plan) in enumerate(zip(raw, self._plans(len(raw)), strict=True)):
+            if type(item) not in plan.free and (filled := _conform(plan, item, index)) is not item:
+                result = raw.copy() if result is raw else result
+                result[index] = filled
+        return result
+
+    def load(self, raw: Any, unknown: Unknown) -> Any:
+        return self.kind([plan.load(item, unknown) for item, plan in zip(raw, self._plans(len(raw)), strict=True)])
+
+    def _plans(self, length: int) -> list[Plan]:
+        return self.items * length if len(self.items) == 1 else self.items
+
+
+class DictPlan(Sized):
+    name = "a dict"
+    raw_types = (dict,)
+    immutable = False
+
+    def __init__(self, keys: Keys, item: Plan, shortest: int | None, longest: int | None) -> None:
+        super().__init__(shortest, longest)
+        self.keys = keys
+        self.item = item
+
+    def takes(self, value: Any) -> bool:
+        return isinstance(value, dict)
+
+    def lower(self, value: Any, room: int, unknown: Unknown) -> Any:
+        if not isinstance(value, dict):
+            raise self.mismatch(value)
+        if room < 1:
+            raise too_deep()
+        self.check_length(len(value))
+        raw = {}
+        for key, item in value.items():
+            text = self.keys.lower(key)
+            try:
+                raw[text] = self.item.lower(item, room - 1, unknown)
+            except Fault as fault:
+                raise fault.under(text) from None
+        return raw
+
+    def conform(self, raw: Any) -> Any:
+        if type(raw) is not dict:
+            raise self.mismatch(raw)
+        self.check_length(len(raw))
+        result, plan, verbatim = raw, self.item, self.keys.verbatim
+        for key, item in raw.items():
+            if not verbatim or type(key) is not str:
+                self.keys.conform(key)
+            if type(item) not in plan.free and (filled := _conform(plan, item, key)) is not item:
+                result = raw.copy() if result is raw else result
+                result[key] = filled
+        return result
+
+
+class Field(NamedTuple):
+    name: str
+    key: str  # its name in JSON
+    plan: Plan
+    info: msgspec.inspect.Field
+
+    def default(self) -> Any:
+        """The raw form of the default."""
+        if self.info.required:
+            raise Fault("is missing and has no default. Give the field a default, or add it in a migration.")
+        factory = self.info.default_factory
+        value = self.info.default if factory is msgspec.NODEFAULT else factory()
+        return self.plan.lower(value, UNLIMITED, {})
+
+
+class StructPlan(Plan):
+    """Stores every field, whatever `omit_defaults` says: a release that changes a default must not change the state."""
+
+    raw_types = (dict,)
+
+    def __init__(self, cls: Any, info: msgspec.inspect.StructType, immutable: bool) -> None:
+        self.cls = cls
+        self.name = cls.__name__
+        self.immutable = immutable
+        self.tag_field = info.tag_field
+        self.tag = info.tag
+        self.header: dict[str, Any] = {} if info.tag_field is None else {info.tag_field: info.tag}
+        self.known = {*self.header, *(field.encode_name for field in info.fields)}
+        self.fields: list[Field] = []  # filled in later, since a field may refer back to this plan
+
+    def takes(self, value: Any) -> bool:
+        # Not isinstance: a subclass would come back without its own fields and methods.
+        return value.__class__ is self.cls
+
+    def lower(self, value: Any, room: int, unknown: Unknown) -> Any:
+        if value.__class__ is not self.cls:
+            raise self.mismatch(value)
+        if room < 1:
+            raise too_deep()
+        raw = self.header.copy()
+        for name, key, plan, _ in self.fields:
+            try:
+                raw[key] = plan.lower(getattr(value, name), room - 1, unknown)
+            except Fault as fault:
+                raise fault.under(key) from None
+        if isinstance(value, View):
+            if extra := self.unknown_fields(node_of(value).raw):
+                raw.update(copy_raw(extra, room, unknown))
+        elif id(value) in unknown:
+            raw.update(copy_raw(unknown[id(value)][1], room, unknown))
+        return raw
+
+    def conform(self, raw: Any) -> Any:
+        if type(raw) is not dict:
+            raise self.mismatch(raw)
+        result = raw
+        if self.tag_field is not None:
+            if self.tag_field not in raw:
+                result = raw | self.header
+            elif raw[self.tag_field] != self.tag:
+                raise Fault(f"must be {self.tag!r}. Change the tag in a migration.").under(self.tag_field)
+        for field in self.fields:
+            item = raw.get(field.key, ABSENT)
+            if type(item) in field.plan.free:
+                continue
+            try:
+                filled = field.default() if item is ABSENT else field.plan.conform(item)
+            except Fault as fault:
+                raise fault.under(field.key) from None
+            if filled is not item:
+                result = raw.copy() if result is raw else result
+                result[field.key] = filled
+        return result
+
+    def load(self, raw: Any, unknown: Unknown) -> Any:
+        values = {name: plan.load(raw[key], unknown) for name, key, plan, _ in self.fields if key in raw}
+        return self.build(values, raw, unknown)
+
+    def build(self, values: dict[str, Any], raw: dict[str, Any], unknown: Unknown) -> Any:
+        """A real struct, which gets the unknown fields of `raw` back if it is stored in the same transaction."""
+        struct = self.cls(**values)
+        if extra := self.unknown_fields(raw):
+            unknown[id(struct)] = (struct, extra)
+        return struct
+
+    def unknown_fields(self, raw: dict[str, Any]) -> dict[str, Any]:
+        return {} if raw.keys() <= self.known else {key: raw[key] for key in raw if key not in self.known}
+
+
+class UnionPlan(Plan):
+    """msgspec has checked that the members can be told apart by JSON type or by tag."""
+
+    def __init__(self, members: list[Plan]) -> None:
+        # float also takes integers, so it comes last.
+        self.members = sorted(members, key=lambda member: float in member.raw_types)
+        self.name = " or ".join(member.name for member in members)
+        self.immutable = all(member.immutable for member in members)
+        self.verbatim = frozenset().union(*(member.verbatim for member in members))
+        self.free = frozenset().union(*(member.free for member in members))
+        self.by_type = {kind: member for member in reversed(self.members) for kind in member.raw_types}
+        structs = [member for member in members if isinstance(member, StructPlan)]
+        self.by_tag = {struct.tag: struct for struct in structs} if len(structs) > 1 else {}
+        self.tag_field = structs[0].tag_field if structs else None
+
+    def takes(self, value: Any) -> bool:
+        return any(member.takes(value) for member in self.members)
+
+    def defers(self, value: Any) -> bool:
+        if self.immutable or type(value) in SCALARS:
+            return False
+        return any(not member.immutable and member.takes(value) for member in self.members)
+
+    def lower(self, value: Any, room: int, unknown: Unknown) -> Any:
+        for member in self.members:
+            if member.takes(value):
+                return member.lower(value, room, unknown)
+        raise self.mismatch(value)
+
+    def conform(self, raw: Any) -> Any:
+        if type(raw) not in self.by_type:
+            raise self.mismatch(raw)
+        if self.by_tag and type(raw) is dict:
+            tag = raw.get(self.tag_field)
+            if type(tag) not in (str, int) or tag not in self.by_tag:
+                raise Fault(f"has the tag {tag!r:.60}, but must be {self.name}. Change it in a migration.")
+        return self.pick(raw).conform(raw)
+
+    def load(self, raw: Any, unknown: Unknown) -> Any:
+        return self.pick(raw).load(raw, unknown)
+
+    def pick(self, raw: Any) -> Plan:
+        return self.by_tag[raw[self.tag_field]] if self.by_tag and type(raw) is dict else self.by_type[type(raw)]
+
+
+def _conform(plan: Plan, raw: Any, key: str | int) -> Any:
+    try:
+        return plan.conform(raw)
+    except Fault as fault:
+        raise fault.under(key) from None

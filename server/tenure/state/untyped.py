@@ -1,0 +1,121 @@
+"""Values with no declared type: `Any` in the state, and whatever a handler returns."""
+
+import copy
+import dataclasses
+import enum
+from typing import Any, TypeVar
+
+import msgspec
+
+from tenure.errors import StateError
+from tenure.state.base import SCALARS, Fault, Plan, Unknown, View, node_of, too_deep
+from tenure.state.dict_view import DictView
+from tenure.state.journal import measure
+from tenure.state.leaves import Keys, ScalarPlan, check_scalar, check_text, exact
+from tenure.state.list_view import ListView
+from tenure.state.plans import DictPlan, SequencePlan
+from tenure.state.raw import copy_raw
+
+T = TypeVar("T")
+
+
+class AnyPlan(Plan):
+    """Any JSON. A tuple or a struct is taken too, and is read back as a list or a dict."""
+
+    name = "JSON"
+    verbatim = SCALARS
+    free = SCALARS | {dict, list}
+    immutable = False
+
+    def __init__(self) -> None:
+        self.as_dict = DictPlan(Keys(ScalarPlan(str, {})), self, None, None)
+        self.as_dict.view = DictView
+        self.as_list = SequencePlan(list, [self], None, None)
+        self.as_list.view = ListView
+
+    def lower(self, value: Any, room: int, unknown: Unknown) -> Any:
+        kind = type(value)
+        if kind is str:
+            return value if value.isascii() else check_text(value)
+        if kind in SCALARS:
+            return check_scalar(value)
+        if isinstance(value, View):
+            return copy_raw(node_of(value).raw, room, unknown)
+        if isinstance(value, dict):
+            return self.as_dict.lower(value, room, unknown)
+        if isinstance(value, list | tuple):
+            return self.as_list.lower(value if kind is list else list(value), room, unknown)
+        if isinstance(value, str | int | float):
+            return check_scalar(exact(value))
+        if isinstance(value, msgspec.Struct):
+            return _ENCODABLE.lower(_members(value), room, unknown)
+        return self.lower_other(value, room, unknown)
+
+    def lower_other(self, value: Any, room: int, unknown: Unknown) -> Any:
+        raise Fault(
+            f"is of type {type(value).__name__}, which is not JSON. "
+            "Convert it to a dict, list, str, number, bool or None, or declare the field's type."
+        )
+
+    def conform(self, raw: Any) -> Any:
+        if type(raw) not in self.free:
+            raise self.mismatch(raw)
+        return raw
+
+    def pick(self, raw: Any) -> Plan:
+        return self.as_dict if type(raw) is dict else self.as_list
+
+
+class _EncodablePlan(AnyPlan):
+    """All that msgspec can encode, for values that are never read back as their own type."""
+
+    def lower_other(self, value: Any, room: int, unknown: Unknown) -> Any:
+        if isinstance(value, enum.Enum):
+            return self.lower(value.value, room, unknown)
+        if isinstance(value, set | frozenset):
+            return self.lower(list(value), room, unknown)
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            members = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+            return self.lower(members, room, unknown)
+        try:
+            raw = msgspec.json.decode(bytes(value)) if isinstance(value, msgspec.Raw) else msgspec.to_builtins(value)
+        except (TypeError, ValueError, msgspec.DecodeError):
+            raise Fault(
+                f"is of type {type(value).__name__}, which JSON cannot hold. Use a msgspec.Struct, a dict or a list."
+            ) from None
+        return self.lower(raw, room, unknown)
+
+
+def _members(struct: msgspec.Struct) -> Any:
+    """One level of a struct's JSON form. msgspec.to_builtins would stumble on views further down."""
+    config = struct.__struct_config__
+    members = {} if config.tag_field is None else {config.tag_field: config.tag}
+    for key, value in zip(struct.__struct_encode_fields__, msgspec.structs.astuple(struct), strict=True):  # type: ignore[attr-defined]
+        if value is not msgspec.UNSET:
+            members[key] = value
+    return list(members.values()) if config.array_like else members
+
+
+ANY = AnyPlan()
+_ENCODABLE = _EncodablePlan()
+
+
+def encode(value: Any, nesting: int) -> bytes:
+    """The JSON of a value that may contain views. Call it before the transaction that made them ends."""
+    if value is None:
+        return b"null"
+    try:
+        return measure(_ENCODABLE.lower(value, nesting, {}))
+    except Fault as fault:
+        raise StateError(fault.describe("The value")) from None
+    except RecursionError:
+        raise StateError(too_deep().describe("The value")) from None
+
+
+def plain(value: T) -> T:
+    """A deep copy of a part of the state, made of real structs, dicts and lists.
+
+    It can be kept after the handler ends and given to code that needs the real types, such as `json.dumps`.
+    Changing it does not change the state.
+    """
+    return copy.deepcopy(value)
