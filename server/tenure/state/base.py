@@ -78,8 +78,8 @@ class Plan:
         return self
 
     def defers(self, value: Any) -> bool:
-        """Whether `value` can still change, so that it must not be stored before the commit."""
-        return not self.immutable and type(value) not in SCALARS
+        """Whether `value`, not a scalar, can still change, so that it must not be stored before the commit."""
+        return not self.immutable
 
     def mismatch(self, value: Any) -> Fault:
         found = "None" if value is None else f"of type {value.__class__.__name__}"

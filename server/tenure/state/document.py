@@ -65,7 +65,8 @@ class Document:
         if not journal.undo:
             self._end(journal)
             return NO_CHANGE
-        growth = journal.growth + _check(journal)
+        unsettled = journal.fresh or journal.deleted or journal.bounded
+        growth = journal.growth + _check(journal) if unsettled else journal.growth
         if max_size is not None and growth > 0 and self.size + growth > max_size:
             raise Rejected(
                 "too_large",
@@ -73,7 +74,8 @@ class Document:
                 "Remove something first.",
             )
         change = Change(measure(root.operations), measure(self._hidden.operations) if self._hidden else b"[]")
-        _settle(journal)
+        if unsettled:
+            _settle(journal)
         self.size += growth
         self._end(journal)
         return change
@@ -99,9 +101,11 @@ class Document:
 
     def _end(self, journal: Journal) -> None:
         journal.close()
-        for root in (self._public, self._hidden):
-            if root is not None:
-                root.operations.clear()  # they hold boxes, which point back at their nodes
+        # Operations hold boxes, which point back at their nodes.
+        if self._public is not None:
+            self._public.operations.clear()
+        if self._hidden is not None:
+            self._hidden.operations.clear()
         self._public = self._hidden = None
 
 

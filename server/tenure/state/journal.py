@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from tenure.errors import StateError
-from tenure.state.base import ABSENT, Fault, Plan, Unknown, View, escape
+from tenure.state.base import ABSENT, SCALARS, Fault, Plan, Unknown, View, escape
 
 NULL = len(b"null")
 
@@ -100,7 +100,8 @@ class Node(msgspec.Struct, eq=False):
             return cell
         if kind is Fresh:
             return cell.value
-        plan = plan.pick(cell)
+        if plan.view is None:
+            plan = plan.pick(cell)
         journal = self.journal
         if plan.view is None:
             return plan.load(cell, journal.unknown)
@@ -115,11 +116,15 @@ class Node(msgspec.Struct, eq=False):
         parent = self.parent
         if parent is None:
             return ""
-        if id(self.raw) in self.journal.removed or (above := parent.pointer()) is None:
+        above = "" if parent.parent is None else parent.pointer()
+        if above is None or id(self.raw) in self.journal.removed:
             return None
-        if type(self.key) is int:
-            self.key = find(parent.raw, self.raw, self.key, len(parent.raw))
-        return f"{above}/{escape(self.key)}"
+        key = self.key
+        if type(key) is int:
+            key = self.key = find(parent.raw, self.raw, key, len(parent.raw))
+        elif "/" in key or "~" in key:
+            key = escape(key)
+        return f"{above}/{key}"
 
     def error(self, fault: Fault) -> StateError:
         path = self.pointer()
@@ -127,7 +132,7 @@ class Node(msgspec.Struct, eq=False):
 
     def prepare(self, key: Any, value: Any, plan: Plan) -> Any:
         """The cell that holds `value`: a box if it is mutable, or else its checked raw form."""
-        if plan.defers(value):
+        if type(value) not in SCALARS and plan.defers(value):
             return Fresh(value, plan, self, key)
         try:
             return plan.lower(value, self.room, self.journal.unknown)
@@ -136,6 +141,9 @@ class Node(msgspec.Struct, eq=False):
 
     def assign(self, key: Any, value: Any, plan: Plan) -> None:
         """Set a key of a dict or an existing index of a list."""
+        if type(value) is str and str in plan.free and value.isascii():
+            self.put(key, value)  # the commonest write, and one with nothing to check
+            return
         if isinstance(value, View) and value._tenure_node.journal is self.journal:
             # `state.items += [x]` ends by assigning the list to the place that it is already in.
             held = self.raw[key] if type(key) is int else self.raw.get(key)
@@ -200,7 +208,7 @@ class Node(msgspec.Struct, eq=False):
             journal.removed.update(map(id, raw.values()))
             self._replace(path, {})
             self._resized()
-        journal.undo.append((raw, None, raw.copy()))
+        journal.undo.append((raw, None, raw.copy()))  # keeps alive what `removed` now names
         raw.clear()
 
     def splice(self, start: int, stop: int, cells: list[Any]) -> None:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from tenure.state.base import ABSENT, SCALARS, Fault, Plan, Unknown, View, node_of, too_deep
+from tenure.state.base import ABSENT, Fault, Plan, Unknown, View, node_of, too_deep
 from tenure.state.journal import measure
 from tenure.state.leaves import Keys
 from tenure.state.raw import copy_raw
@@ -224,8 +224,6 @@ class UnionPlan(Plan):
         return any(member.takes(value) for member in self.members)
 
     def defers(self, value: Any) -> bool:
-        if self.immutable or type(value) in SCALARS:
-            return False
         return any(not member.immutable and member.takes(value) for member in self.members)
 
     def lower(self, value: Any, room: int, unknown: Unknown) -> Any:

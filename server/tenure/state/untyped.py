@@ -2,7 +2,9 @@
 
 import copy
 import dataclasses
+import datetime
 import enum
+import uuid
 from typing import Any, TypeVar
 
 import msgspec
@@ -27,8 +29,8 @@ class AnyPlan(Plan):
     free = SCALARS | {dict, list}
     immutable = False
 
-    def __init__(self) -> None:
-        self.as_dict = DictPlan(Keys(ScalarPlan(str, {})), self, None, None)
+    def __init__(self, keys: type[Keys] = Keys) -> None:
+        self.as_dict = DictPlan(keys(ScalarPlan(str, {})), self, None, None)
         self.as_dict.view = DictView
         self.as_list = SequencePlan(list, [self], None, None)
         self.as_list.view = ListView
@@ -48,7 +50,7 @@ class AnyPlan(Plan):
         if isinstance(value, str | int | float):
             return check_scalar(exact(value))
         if isinstance(value, msgspec.Struct):
-            return _ENCODABLE.lower(_members(value), room, unknown)
+            return _IN_STRUCT.lower(_members(value), room, unknown)
         return self.lower_other(value, room, unknown)
 
     def lower_other(self, value: Any, room: int, unknown: Unknown) -> Any:
@@ -86,6 +88,15 @@ class _EncodablePlan(AnyPlan):
         return self.lower(raw, room, unknown)
 
 
+class _DeclaredKeys(Keys):
+    """A struct may declare a dict with keys of another type, which its reader can then convert back."""
+
+    def lower(self, key: Any) -> str:
+        if type(key) is int or isinstance(key, enum.Enum | uuid.UUID | datetime.date):
+            key = str(msgspec.to_builtins(key))
+        return super().lower(key)
+
+
 def _members(struct: msgspec.Struct) -> Any:
     """One level of a struct's JSON form. msgspec.to_builtins would stumble on views further down."""
     config = struct.__struct_config__
@@ -98,6 +109,7 @@ def _members(struct: msgspec.Struct) -> Any:
 
 ANY = AnyPlan()
 _ENCODABLE = _EncodablePlan()
+_IN_STRUCT = _EncodablePlan(_DeclaredKeys)
 
 
 def encode(value: Any, nesting: int) -> bytes:
