@@ -1,0 +1,155 @@
+"""The messages between a gateway and a worker.
+
+An old gateway talks to a new worker, so a message may only gain fields, at its end and with a default.
+A new kind of message needs a new VERSION, and may be sent only to a peer that has announced it.
+
+A gateway opens a channel per session. Each attempt gets a new number, so whatever is still in
+flight for an earlier one is dropped unread. A request carries a ticket, which its Answer repeats.
+"""
+
+from typing import Literal
+
+import msgspec
+
+from tenure_protocol.errors import Rejected
+from tenure_protocol.values import mend_text
+
+VERSION = 1
+
+Access = Literal["read", "write", "admin"]
+
+
+class User(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """Who is acting. Ids that start with `$` are Tenure's own."""
+
+    id: str
+    name: str
+    access: Access = "write"
+
+
+SERVER = User("$server", "server", "admin")
+OPERATOR = User("$operator", "operator", "admin")  # the holder of the admin token
+
+# Actions that every session has. Only a gateway's own routes send them.
+EVENT, STOP, CANCEL_JOB = "$event", "$stop", "$cancel_job"
+
+
+class _Message(msgspec.Struct, array_like=True, gc=False):
+    channel: int
+
+
+class Attach(_Message, tag=1):
+    key: str
+    create: bool
+
+
+class Detach(_Message, tag=2):
+    pass
+
+
+class Act(_Message, tag=3):
+    ticket: int
+    user: User
+    id: str
+    name: str
+    args: bytes
+    seen: int | None = None
+    keep: bool = False  # an Idempotency-Key, remembered for a day
+
+
+class Join(_Message, tag=4):
+    ticket: int
+    user: User
+    client: str
+
+
+class Leave(_Message, tag=5):
+    client: str
+
+
+class Present(_Message, tag=6):
+    client: str
+    data: bytes | None
+
+
+class Read(_Message, tag=7):
+    ticket: int
+    user: User
+    what: str  # state, diffs, messages, replies, valid_replies, job, job_events, state_at, inspect
+    after: int = 0
+    limit: int = 0
+    job: str = ""
+
+
+class Erase(_Message, tag=8):
+    ticket: int
+    user: User
+
+
+class Describe(_Message, tag=9):
+    """Asks, outside any session, for the application's schema."""
+
+
+Request = Act | Join | Read | Erase
+ToWorker = Request | Attach | Detach | Leave | Present | Describe
+
+
+class Attached(_Message, tag=101):
+    log: str
+    seq: int
+
+
+class Moved(_Message, tag=102):
+    """The channel is closed. Attach again, at that worker if one is named, and resend what is unanswered."""
+
+    worker: str = ""
+
+
+class Refused(_Message, tag=103):
+    """The channel is closed, and trying again at once would not help."""
+
+    code: str
+    message: str
+
+
+class Answer(msgspec.Struct, array_like=True, gc=False):
+    ticket: int
+    seq: int
+    body: bytes  # the result, or with a code the error's message
+    code: str = ""
+
+    @classmethod
+    def refusing(cls, ticket: int, refusal: Rejected) -> "Answer":
+        code = mend_text(str(refusal.code)) or "rejected"
+        return cls(ticket, 0, mend_text(str(refusal.message)[:2000]).encode(), code)
+
+    def refusal(self) -> Rejected:
+        return Rejected(self.code, self.body.decode())
+
+
+class Output(_Message, tag=104):
+    """What one commit released. The diffs end at `seq`, and come before the answers."""
+
+    seq: int
+    diffs: list[bytes]
+    answers: list[Answer]
+
+
+class Attendee(msgspec.Struct, array_like=True, gc=False):
+    user: User
+    data: bytes
+
+
+class Attendance(_Message, tag=105):
+    clients: dict[str, Attendee | None]
+
+
+class Ejected(_Message, tag=106):
+    user: str
+
+
+class Description(_Message, tag=107):
+    schema: bytes
+
+
+ToGateway = Attached | Moved | Refused | Output | Attendance | Ejected | Description

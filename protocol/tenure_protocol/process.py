@@ -1,0 +1,84 @@
+"""What a gateway and a worker have in common as processes: starting, owning tasks, watching the loop."""
+
+import asyncio
+import gc
+import resource
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from contextvars import Context
+from typing import Any, NoReturn
+
+import structlog
+import uvloop
+from prometheus_client import Histogram
+
+from tenure_protocol.errors import StartupError
+from tenure_protocol.logs import configure_logging, redact
+from tenure_protocol.settings import Launch
+
+CANNOT_START = 3
+LATENCY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+
+log = structlog.get_logger()
+
+
+class Tasks:
+    """Owns background tasks: logs the one that fails, and waits for all of them at the end."""
+
+    def __init__(self) -> None:
+        self.running: set[asyncio.Task[None]] = set()
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        # A new context, or the task would log under the session that happened to start it.
+        task = asyncio.create_task(work, context=Context())
+        self.running.add(task)
+        task.add_done_callback(self._finished)
+        return task
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self.running.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("task_failed", exc_info=error)
+
+    async def close(self, patience: float = 2.0) -> None:
+        for task in self.running:
+            task.cancel()
+        if self.running:
+            await asyncio.wait(self.running, timeout=patience)
+
+
+def run_child(main: Callable[[Launch], Coroutine[Any, Any, int]]) -> NoReturn:
+    launch = Launch.from_environment()
+    configure_logging(launch.settings)
+    with suppress(ValueError, OSError):
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    try:
+        code = uvloop.run(main(launch))
+    except StartupError as error:
+        print(redact(str(error)), file=sys.stderr)
+        code = CANNOT_START
+    except KeyboardInterrupt:
+        code = 0
+    except Exception as error:
+        log.error("process_failed", exc_info=error)
+        code = 1
+    sys.exit(code)
+
+
+def calm_the_collector() -> None:
+    """Call after the imports. A full collection stalls every session, so make them rare and skip the modules."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 50)
+
+
+async def watch_loop_lag(process: str) -> None:
+    lag = Histogram(
+        "tenure_loop_lag_seconds", "How late the event loop ran a timer.", ["process"], buckets=LATENCY_BUCKETS
+    )
+    loop = asyncio.get_running_loop()
+    while True:
+        due = loop.time() + 0.25
+        await asyncio.sleep(0.25)
+        lag.labels(process).observe(max(0.0, loop.time() - due))

@@ -1,0 +1,91 @@
+"""The messages between a client and a gateway."""
+
+import re
+from typing import Annotated, Any, Literal, get_args
+
+import msgspec
+
+from tenure_protocol.errors import Rejected
+
+NAME = re.compile(r"[A-Za-z0-9_.:-]{1,128}")  # a session's kind or id, or a job's id
+NAME_RULE = "1 to 128 characters of A-Z a-z 0-9 _ . : -"
+
+EventKind = Literal["user_message", "system_event", "external_webhook", "scheduled_task"]
+EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
+
+ActionId = Annotated[str, msgspec.Meta(min_length=1, max_length=128)]
+Seq = Annotated[int, msgspec.Meta(ge=0, lt=2**53)]
+NO_ARGS = msgspec.Raw(b"{}")
+
+
+class Act(msgspec.Struct, tag="act", gc=False):
+    id: ActionId
+    name: Annotated[str, msgspec.Meta(max_length=128)]
+    args: msgspec.Raw = NO_ARGS
+    seen: Seq | None = None
+
+
+class Presence(msgspec.Struct, tag="presence"):
+    data: dict[str, Any] | None
+
+
+class Ping(msgspec.Struct, tag="ping"):
+    pass
+
+
+class Auth(msgspec.Struct, tag="auth"):
+    token: str
+
+
+ClientMessage = Act | Presence | Ping | Auth
+PONG = b'{"type":"pong"}'
+
+_decode = msgspec.json.Decoder(ClientMessage).decode
+_json = msgspec.json.encode
+
+
+class _Identified(msgspec.Struct):
+    id: ActionId | None = None
+
+
+def read_message(data: bytes) -> ClientMessage:
+    try:
+        message: ClientMessage = _decode(data)
+    except RecursionError:
+        raise Rejected("too_large", "The message is nested too deeply.") from None
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise Rejected("bad_message", f"The message cannot be read: {str(error)[:300]}") from None
+    return message
+
+
+def salvage_id(data: bytes) -> str | None:
+    """The id of a message that was refused, if that much of it can be read."""
+    try:
+        return msgspec.json.decode(data, type=_Identified).id
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return None
+
+
+def sync(log: str, seq: int, state: bytes) -> bytes:
+    return b'{"type":"sync","log":%b,"seq":%d,"state":%b}' % (_json(log), seq, state)
+
+
+def resumed(log: str, seq: int) -> bytes:
+    return b'{"type":"resumed","log":%b,"seq":%d}' % (_json(log), seq)
+
+
+def diff(seq: int, patch: bytes, by: str | None, act: str | None, events: list[dict[str, Any]]) -> bytes:
+    extra = b',"by":%b' % _json(by) if by else b""
+    if act:
+        extra += b',"act":%b' % _json(act)
+    if events:
+        extra += b',"events":%b' % _json(events)
+    return b'{"type":"diff","seq":%d,"patch":%b%b}' % (seq, patch, extra)
+
+
+def ack(id: str, seq: int, result: bytes) -> bytes:
+    return b'{"type":"ack","id":%b,"seq":%d,"result":%b}' % (_json(id), seq, result)
+
+
+def error(id: str | None, refusal: Rejected) -> bytes:
+    return _json({"type": "error", "id": id, "code": refusal.code, "message": refusal.message, "retry": refusal.retry})
