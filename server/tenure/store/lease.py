@@ -1,0 +1,57 @@
+"""A worker's lease: the one row on which all its sessions hang."""
+
+import os
+import time
+
+from tenure_protocol.database import Database, HeldConnection, read_sql
+from tenure_protocol.errors import TenureError
+from tenure_protocol.settings import Launch
+
+SQL = read_sql("tenure.store", "lease.sql")
+
+BEAT = 1.0
+EXPIRY = 5.0
+RENEW_TIMEOUT = 2.0  # leaves time for a second try on a new connection
+
+
+class LeaseLost(TenureError):
+    """Someone has given this worker's sessions to others."""
+
+
+class Lease:
+    def __init__(self, database: Database, launch: Launch) -> None:
+        self._connection = HeldConnection(database)
+        self._launch = launch
+        self._certain_until = 0.0
+        self.current_release = 0
+        self.has_successor = False  # another worker could take this one's sessions
+
+    @property
+    def certain(self) -> bool:
+        """Only spares reads a trip to the database. Writes never rest on this clock."""
+        return time.monotonic() < self._certain_until
+
+    async def link_secret(self) -> str:
+        ((secret,),) = await self._connection.fetch(SQL["link_secret"])
+        return str(secret)
+
+    async def take(self, address: str) -> None:
+        launch = self._launch
+        await self._connection.fetch(
+            SQL["take"], launch.id, launch.machine, os.getpid(), launch.release, address, EXPIRY
+        )
+
+    async def renew(self, sessions: int, *, draining: bool) -> None:
+        asked = time.monotonic()
+        rows = await self._connection.fetch(
+            SQL["renew"], self._launch.id, EXPIRY, sessions, draining, timeout=RENEW_TIMEOUT
+        )
+        if not rows:
+            self._certain_until = 0.0
+            raise LeaseLost
+        self._certain_until = asked + EXPIRY - BEAT
+        self.current_release, self.has_successor = rows[0]
+
+    async def give_up(self) -> None:
+        await self._connection.fetch(SQL["give_up"], self._launch.id, timeout=RENEW_TIMEOUT)
+        self._connection.close()

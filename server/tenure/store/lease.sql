@@ -1,0 +1,21 @@
+-- name: take
+INSERT INTO tenure.workers (id, machine, pid, release, address, expires_at)
+VALUES ($1, $2, $3, $4, $5, now() + make_interval(secs => $6))
+
+-- name: renew
+-- An expired lease can be renewed as long as nobody has deleted it; the row's lock settles that race.
+UPDATE tenure.workers w
+SET expires_at = now() + make_interval(secs => $2), sessions = $3,
+    state = CASE WHEN $4 OR w.release < current.id THEN 'draining' ELSE state END
+FROM tenure.current_release current
+WHERE w.id = $1
+RETURNING current.id AS current_release, EXISTS (
+    SELECT FROM tenure.workers other
+    WHERE other.id <> w.id AND other.state = 'serving' AND other.release = current.id AND other.expires_at > now()
+) AS has_successor
+
+-- name: give_up
+DELETE FROM tenure.workers WHERE id = $1
+
+-- name: link_secret
+SELECT value FROM tenure.secrets WHERE name = 'link'

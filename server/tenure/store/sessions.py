@@ -1,0 +1,142 @@
+"""The stored sessions, as one worker sees them."""
+
+from collections.abc import Sequence
+
+import msgspec
+
+from tenure.store.rows import Image, LogRow, Record, Snapshot
+from tenure_protocol.database import Database, HeldConnection, read_sql
+
+SQL = read_sql("tenure.store", "sessions.sql")
+
+PAGE_BYTES = 512 * 1024
+LAST = 2**63 - 1
+BULK_TIMEOUT = 120.0  # for statements whose work grows with the session
+
+
+class Claim(msgspec.Struct, gc=False):
+    """The right to write to a session, until someone else raises its epoch."""
+
+    id: int
+    log: str
+    seq: int  # when it was claimed
+    epoch: int
+    handed_by: str | None
+    refused_by: list[int]
+
+
+class Write(msgspec.Struct, gc=False):
+    """One session's share of a group commit. With no new entries it only checks the claim."""
+
+    claim: Claim
+    previous_seq: int
+    last_seq: int
+    wake_at: float | None
+    row: LogRow
+    records: list[Record]
+
+
+class SessionStore:
+    def __init__(self, database: Database, worker: str, release: int) -> None:
+        self._pool = database.pool
+        self._writer = HeldConnection(database)
+        self._worker = worker
+        self._release = release
+
+    async def claim(self, key: str, *, create: bool) -> Claim | None:
+        row = await self._pool.fetchrow(SQL["claim"], key, self._worker, create)
+        return None if row is None else Claim(*row)
+
+    async def locate(self, key: str) -> tuple[bool, str | None, bool]:
+        """Whether it exists, a worker to send its gateway to, and whether only that worker will do."""
+        (row,) = await self._pool.fetch(SQL["locate"], key, self._worker)
+        return row["exists"], row["worker"], bool(row["particular"])
+
+    async def load(self, session: int, seq: int) -> Image | None:
+        row = await self._pool.fetchrow(SQL["load"], session, seq, timeout=BULK_TIMEOUT)
+        if row is None:
+            return None
+        pages = list(zip(row["seqs"] or (), row["pages"] or (), strict=True))
+        tail = [LogRow(*halves) for halves in zip(row["diffs"] or (), row["entries"] or (), strict=True)]
+        return Image(Snapshot(row["seq"], row["state"], row["hidden"], row["receipts"], pages), tail)
+
+    async def loaded(self, claim: Claim) -> None:
+        if claim.handed_by or claim.refused_by:
+            await self._pool.execute(SQL["loaded"], claim.id, claim.epoch, self._release)
+
+    async def refuse(self, claim: Claim, reason: str) -> None:
+        printable = reason.replace("\0", "\\0").encode(errors="backslashreplace").decode()
+        await self._pool.execute(SQL["refuse"], claim.id, claim.epoch, self._release, printable)
+
+    async def release(self, key: str, *, handing_over: bool) -> None:
+        await self._pool.execute(SQL["release"], key, self._worker, handing_over)
+
+    async def commit(self, writes: Sequence[Write]) -> set[int]:
+        """The sessions whose write is now stored, by this call or by an earlier try. The others are lost to us."""
+        # One statement cannot write a row twice, and only a reused job id would ask it to.
+        records = {(w.claim.id, record.stream, record.n): record.body for w in writes for record in w.records}
+        sessions, streams, numbers = zip(*records, strict=True) if records else ((), (), ())
+        ((stored,),) = await self._writer.fetch(
+            SQL["commit"],
+            [write.claim.id for write in writes],
+            [write.claim.epoch for write in writes],
+            [write.previous_seq for write in writes],
+            [write.last_seq for write in writes],
+            [write.wake_at for write in writes],
+            [write.row.diffs for write in writes],
+            [write.row.hidden for write in writes],
+            sessions,
+            streams,
+            numbers,
+            list(records.values()),
+        )
+        stored = set(stored or ())
+        if len(stored) < len(writes):
+            wanted = {(w.claim.id, w.claim.epoch, w.last_seq) for w in writes if w.claim.id not in stored}
+            positions = await self._writer.fetch(SQL["positions"], [id for id, _, _ in wanted])
+            stored.update(position["id"] for position in positions if tuple(position) in wanted)
+        return set(stored)
+
+    async def save(self, claim: Claim, snapshot: Snapshot) -> bool:
+        saved = await self._pool.fetchval(
+            SQL["save_snapshot"],
+            claim.id,
+            claim.epoch,
+            snapshot.seq,
+            snapshot.state,
+            snapshot.hidden,
+            snapshot.receipts,
+            [seq for seq, _ in snapshot.pages],
+            [page for _, page in snapshot.pages],
+            snapshot.forgotten,
+            timeout=BULK_TIMEOUT,
+        )
+        return bool(saved)
+
+    async def erase(self, claim: Claim) -> bool:
+        return bool(await self._pool.fetchval(SQL["erase"], claim.id, claim.epoch, timeout=BULK_TIMEOUT))
+
+    async def unattended(self, now: float, most: int) -> list[str]:
+        return [row["key"] for row in await self._pool.fetch(SQL["unattended"], self._worker, self._release, now, most)]
+
+    async def handing_over(self) -> bool:
+        """Whether a session that this worker gave up has yet to be loaded by another."""
+        return bool(await self._pool.fetchval(SQL["handing_over"], self._worker))
+
+    async def diffs(self, session: int, after: int, most: int) -> tuple[int, list[bytes]]:
+        """The earliest retained diffs past `after`, and the seq of the first."""
+        rows = await self._pool.fetch(SQL["diffs"], session, after, most, PAGE_BYTES)
+        if not rows:
+            return after + 1, []
+        first = max(after + 1, rows[0]["first_seq"])
+        skipped = first - rows[0]["first_seq"]
+        return first, b"\n".join(row["diffs"] for row in rows).split(b"\n")[skipped : skipped + most]
+
+    async def records(
+        self, session: int, stream: str, after: int = -1, most: int = 1, *, last: int = LAST, prefix: bytes = b""
+    ) -> list[Record]:
+        rows = await self._pool.fetch(SQL["records"], session, stream, after, last, most, PAGE_BYTES, prefix)
+        return [Record(stream, row["n"], row["body"]) for row in rows]
+
+    def close(self) -> None:
+        self._writer.close()

@@ -1,0 +1,138 @@
+-- name: claim
+-- Takes the session if it has no owner and no other worker ranks above this one for it.
+WITH me AS (
+    SELECT FROM tenure.workers WHERE id = $2
+), created AS (
+    INSERT INTO tenure.sessions (key, owner)
+    SELECT $1, $2 FROM me
+    WHERE $3 AND NOT EXISTS (SELECT FROM tenure.sessions WHERE key = $1) AND tenure.better_worker($2, '{}') IS NULL
+    ON CONFLICT (key) DO NOTHING
+    RETURNING id, log, seq, epoch, handed_by, refused_by
+), taken AS (
+    UPDATE tenure.sessions s SET owner = $2, epoch = epoch + 1 FROM me
+    WHERE key = $1
+      -- Of two workers that claim at once, the second waits for the row and then fails this test.
+      AND epoch = (SELECT epoch FROM tenure.sessions WHERE key = $1)
+      AND (owner = $2 OR (
+          NOT EXISTS (SELECT FROM tenure.workers WHERE id = s.owner) AND tenure.better_worker($2, refused_by) IS NULL
+      ))
+    RETURNING id, log, seq, epoch, handed_by, refused_by
+)
+SELECT * FROM created UNION ALL SELECT * FROM taken
+
+-- name: locate
+-- Whether the session exists, and who should serve it if that is another worker.
+SELECT s.id IS NOT NULL AS exists, coalesce(w.id, tenure.better_worker($2, coalesce(s.refused_by, '{}'))) AS worker,
+       w.id IS NOT NULL OR cardinality(s.refused_by) > 0 AS particular
+FROM (SELECT) AS one
+LEFT JOIN tenure.sessions s ON s.key = $1
+LEFT JOIN tenure.workers w ON w.id = s.owner
+
+-- name: load
+-- One statement, so that the snapshot, its pages and the log after it are from one moment.
+SELECT s.seq, s.state, s.hidden, s.receipts, tail.diffs, tail.hidden AS entries, pages.seqs, pages.pages
+FROM (SELECT * FROM tenure.snapshots WHERE session = $1 AND seq <= $2 ORDER BY seq DESC LIMIT 1) s,
+LATERAL (
+    SELECT array_agg(diffs ORDER BY last_seq) AS diffs, array_agg(hidden ORDER BY last_seq) AS hidden
+    FROM tenure.log
+    WHERE session = $1 AND last_seq > s.seq
+      AND last_seq <= (SELECT min(last_seq) FROM tenure.log WHERE session = $1 AND last_seq >= $2)
+) tail,
+LATERAL (
+    SELECT array_agg(seq ORDER BY seq) AS seqs, array_agg(page ORDER BY seq) AS pages
+    FROM tenure.receipts WHERE session = $1 AND seq <= s.seq
+) pages
+
+-- name: loaded
+-- Tells the previous owner that it may exit, and clears what earlier releases said of the session.
+UPDATE tenure.sessions
+SET handed_by = NULL,
+    refused_by = ARRAY(SELECT release FROM unnest(refused_by) release WHERE release > $3),
+    refusal = CASE WHEN $3 < ANY (refused_by) THEN refusal END
+WHERE id = $1 AND epoch = $2
+
+-- name: refuse
+UPDATE tenure.sessions
+SET owner = NULL, refused_by = array_remove(refused_by, $3) || $3::bigint, refusal = $4, handed_by = nullif(handed_by, owner)
+WHERE id = $1 AND epoch = $2
+
+-- name: release
+UPDATE tenure.sessions SET owner = NULL, handed_by = CASE WHEN $3 THEN owner ELSE handed_by END
+WHERE key = $1 AND owner = $2
+
+-- name: commit
+-- A paused owner can wake after a takeover. Checking the epoch in the statement that writes leaves
+-- no gap for a takeover between the check and the insert. Checking seq makes a retry harmless.
+WITH owned AS (
+    UPDATE tenure.sessions s SET seq = b.last_seq, wake_at = b.wake_at, updated_at = now()
+    FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::float8[], $6::bytea[], $7::bytea[])
+        AS b (id, epoch, previous_seq, last_seq, wake_at, diffs, hidden)
+    WHERE s.id = b.id AND s.epoch = b.epoch AND s.seq = b.previous_seq
+    RETURNING b.id, b.previous_seq, b.last_seq, b.diffs, b.hidden
+), logged AS (
+    INSERT INTO tenure.log (session, first_seq, last_seq, diffs, hidden)
+    SELECT id, previous_seq + 1, last_seq, diffs, hidden FROM owned WHERE last_seq > previous_seq
+), recorded AS (
+    INSERT INTO tenure.records (session, stream, n, body)
+    SELECT r.* FROM unnest($8::bigint[], $9::text[], $10::bigint[], $11::bytea[]) AS r (session, stream, n, body)
+    WHERE r.session IN (SELECT id FROM owned)
+    ON CONFLICT (session, stream, n) DO UPDATE SET body = excluded.body, at = now()
+)
+SELECT array_agg(id) FROM owned
+
+-- name: positions
+SELECT id, epoch, seq FROM tenure.sessions WHERE id = ANY ($1::bigint[])
+
+-- name: save_snapshot
+-- The lock keeps an erase from slipping between the check and the insert.
+WITH owned AS (
+    SELECT id FROM tenure.sessions WHERE id = $1 AND epoch = $2 FOR KEY SHARE
+), saved AS (
+    INSERT INTO tenure.snapshots (session, seq, state, hidden, receipts) SELECT id, $3, $4, $5, $6 FROM owned
+    ON CONFLICT DO NOTHING
+), paged AS (
+    INSERT INTO tenure.receipts (session, seq, page)
+    SELECT id, seq, page FROM owned, unnest($7::bigint[], $8::bytea[]) AS p (seq, page)
+    ON CONFLICT DO NOTHING
+), forgotten AS (
+    DELETE FROM tenure.receipts WHERE session IN (SELECT id FROM owned) AND seq <= $9
+)
+SELECT count(*) = 1 FROM owned
+
+-- name: erase
+WITH gone AS (DELETE FROM tenure.sessions WHERE id = $1 AND epoch = $2 RETURNING id),
+    log AS (DELETE FROM tenure.log WHERE session IN (SELECT id FROM gone)),
+    snapshots AS (DELETE FROM tenure.snapshots WHERE session IN (SELECT id FROM gone)),
+    receipts AS (DELETE FROM tenure.receipts WHERE session IN (SELECT id FROM gone)),
+    records AS (DELETE FROM tenure.records WHERE session IN (SELECT id FROM gone))
+SELECT EXISTS (SELECT FROM gone) OR NOT EXISTS (SELECT FROM tenure.sessions WHERE id = $1)
+
+-- name: unattended
+-- Sessions that need a worker although no client may ask for them.
+SELECT key FROM tenure.sessions s
+WHERE (wake_at <= $3 OR handed_by IS NOT NULL)
+  AND NOT EXISTS (SELECT FROM tenure.workers WHERE id = s.owner)
+  AND $2 <> ALL (refused_by)
+  AND tenure.better_worker($1, refused_by) IS NULL
+LIMIT $4
+
+-- name: handing_over
+SELECT EXISTS (SELECT FROM tenure.sessions WHERE handed_by = $1)
+
+-- name: diffs
+-- Whole rows from the one that holds $2 + 1, up to about $4 bytes.
+SELECT first_seq, diffs FROM (
+    SELECT first_seq, diffs, sum(octet_length(diffs)) OVER (ORDER BY last_seq) - octet_length(diffs) AS before
+    FROM (SELECT * FROM tenure.log WHERE session = $1 AND last_seq > $2 ORDER BY last_seq LIMIT $3) page
+) sized WHERE before < $4 ORDER BY first_seq
+
+-- name: records
+-- Those in ($3, $4] whose body starts with $7, up to about $6 bytes.
+SELECT n, body FROM (
+    SELECT n, body, sum(octet_length(body)) OVER (ORDER BY n) - octet_length(body) AS before
+    FROM (
+        SELECT n, body FROM tenure.records
+        WHERE session = $1 AND stream = $2 AND n > $3 AND n <= $4 AND substring(body FOR octet_length($7::bytea)) = $7
+        ORDER BY n LIMIT $5
+    ) page
+) sized WHERE before < $6 ORDER BY n
