@@ -1,0 +1,197 @@
+"""Turns each change of a session into a numbered log entry, and holds what waits for that entry's commit."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar
+
+import msgspec
+import structlog
+
+from tenure.actor.receipts import Receipts, kept_stream, write_receipt
+from tenure.errors import StateError
+from tenure.state import Document, encode
+from tenure.store.rows import Entry, Record, Snapshot
+from tenure_protocol import wire
+from tenure_protocol.errors import Rejected
+from tenure_protocol.link import SERVER, Act, Answer, ToGateway, User
+from tenure_protocol.settings import Settings
+
+T = TypeVar("T")
+
+SLOW_HANDLER = 0.1
+MAX_RESULT = 64 * 1024  # thousands of results are remembered for resends
+ENTRY_COST = 100  # what replaying an entry costs beyond its bytes, in bytes
+SNAPSHOT_AFTER = 256 * 1024
+NO_CHANGE = b"[]"
+
+log = structlog.get_logger()
+
+
+class Channel(Protocol):
+    """One gateway's attachment to the session."""
+
+    number: int
+
+    def send(self, message: ToGateway) -> None: ...
+
+
+class Batch:
+    """Entries that are not committed yet, and everything that must not be seen before they are."""
+
+    __slots__ = ("answers", "callbacks", "diffs", "entries", "records", "seq", "size")
+
+    def __init__(self) -> None:
+        self.seq = 0  # of the last entry; set when the batch is taken
+        self.size = 0
+        self.diffs: list[bytes] = []
+        self.entries: list[Entry] = []
+        self.records: list[Record] = []
+        self.answers: dict[Channel, list[Answer]] = {}
+        self.callbacks: list[Callable[[], object]] = []
+
+
+class Ledger:
+    def __init__(self, key: str, document: Document, seq: int, receipts: Receipts, tail: int, settings: Settings):
+        self.key = key
+        self.document = document
+        self.seq = seq
+        self.receipts = receipts
+        self.batch = Batch()
+        self.user = SERVER
+        self.stirred = False  # the assistant, a job or a timer may have something new to do
+        self.tail = tail  # the cost of replaying the log since the last snapshot
+        self._settings = settings
+        self._changing = False
+        self._events: list[dict[str, Any]] = []
+        self._records: list[Record] = []
+        self._callbacks: list[Callable[[], object]] = []
+
+    def transact(self, name: str, work: Callable[[], T], user: User = SERVER, *, limited: bool = False) -> T:
+        """Run `work` as one entry, or as none if it changes nothing. If it raises, nothing of it remains."""
+        started = self._begin(user)
+        try:
+            result = work()
+            patch, hidden = self.document.commit(self._settings.max_state if limited else None)
+        except BaseException:
+            self._undo()
+            raise
+        finally:
+            self._end(name, started)
+        if patch != NO_CHANGE or hidden != NO_CHANGE or self._events or self._records:
+            self._append(patch, Entry(hidden), None if user is SERVER else user.id, None)
+        self._keep_effects()
+        return result
+
+    def perform(self, act: Act, key: bytes, body: int, work: Callable[[], object]) -> bytes:
+        """Run a client's action as one entry that also holds its receipt. Returns the encoded result."""
+        started = self._begin(act.user)
+        try:
+            result = self.encode_result(work())
+            patch, hidden = self.document.commit(self._settings.max_state)
+        except BaseException:
+            self._undo()
+            raise
+        finally:
+            self._end(act.name, started)
+        receipt = write_receipt(body, self.seq + 1, result)
+        if act.keep:
+            self._records.append(Record(kept_stream(key), 0, receipt))
+        self._append(patch, Entry(hidden, key, receipt), act.user.id, act.id)
+        self.receipts.add(key, receipt, self.seq)
+        self._keep_effects()
+        return result
+
+    @contextmanager
+    def reading(self, user: User = SERVER) -> Iterator[None]:
+        """Look at the state through its views. Any change is dropped."""
+        self._begin(user)
+        try:
+            yield
+        finally:
+            self._undo()
+            self._changing, self.user = False, SERVER
+
+    def encode_result(self, result: object) -> bytes:
+        encoded = b"null" if result is None else encode(result, self._settings.max_nesting)
+        if len(encoded) > MAX_RESULT:
+            raise Rejected("too_large", f"An action's result may have {MAX_RESULT} bytes. Put it in the state.")
+        return encoded
+
+    def stir(self) -> None:
+        """Called before any change to the assistant, the jobs or the timers."""
+        if not self._changing:
+            raise StateError("A session can be changed only in a handler, not from a job or an async tool.")
+        self.stirred = True
+
+    def announce(self, event: dict[str, Any]) -> None:
+        """Add to the `events` of the diff being made."""
+        self._events.append(event)
+
+    def record(self, stream: str, n: int, body: object) -> None:
+        self._records.append(Record(stream, n, msgspec.json.encode(body)))
+
+    def after_commit(self, callback: Callable[[], object]) -> None:
+        """An effect of the change being made: runs once it is stored, and never if it is undone."""
+        self._callbacks.append(callback)
+
+    def once_stored(self, callback: Callable[[], object]) -> None:
+        """Runs once every entry made so far is stored."""
+        self.batch.callbacks.append(callback)
+        self.batch.size += ENTRY_COST
+
+    def answer(self, channel: Channel, answer: Answer) -> None:
+        """Even a refusal waits for the commit, since it may rest on state that is not stored yet."""
+        batch = self.batch
+        if channel in batch.answers:
+            batch.answers[channel].append(answer)
+        else:
+            batch.answers[channel] = [answer]
+        batch.size += ENTRY_COST + len(answer.body)
+
+    def take(self) -> Batch:
+        batch, self.batch = self.batch, Batch()
+        batch.seq = self.seq
+        return batch
+
+    @property
+    def wants_snapshot(self) -> bool:
+        # Waiting for as much log as there is state keeps the cost per action in step with the action.
+        return self.tail > SNAPSHOT_AFTER and self.tail > self.document.size
+
+    def snapshot(self) -> Snapshot:
+        self.tail = 0
+        public, hidden = msgspec.json.encode(self.document.public), msgspec.json.encode(self.document.hidden)
+        receipts = self.receipts
+        return Snapshot(self.seq, public, hidden, receipts.open_page(), receipts.unsaved_pages(), receipts.forgotten)
+
+    def _begin(self, user: User) -> float:
+        self._changing, self.user = True, user
+        self.document.begin()
+        return time.monotonic()
+
+    def _end(self, name: str, started: float) -> None:
+        self._changing, self.user = False, SERVER
+        if (took := time.monotonic() - started) > SLOW_HANDLER:
+            log.warning("slow_handler", session=self.key, handler=name, ms=round(took * 1000))
+
+    def _undo(self) -> None:
+        self.document.rollback()
+        self._events, self._records, self._callbacks = [], [], []
+
+    def _append(self, patch: bytes, entry: Entry, by: str | None, act: str | None) -> None:
+        self.seq += 1
+        diff = wire.diff(self.seq, patch, by, act, self._events)
+        batch = self.batch
+        batch.diffs.append(diff)
+        batch.entries.append(entry)
+        cost = ENTRY_COST + len(diff) + len(entry.patch) + len(entry.receipt)
+        batch.size += cost
+        self.tail += cost
+
+    def _keep_effects(self) -> None:
+        if self._events or self._records or self._callbacks:
+            self.batch.records += self._records
+            self.batch.callbacks += self._callbacks
+            self.batch.size += ENTRY_COST + sum(len(record.body) for record in self._records)
+            self._events, self._records, self._callbacks = [], [], []

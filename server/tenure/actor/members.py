@@ -1,0 +1,127 @@
+"""Who is connected: the gateways' channels, their clients, presence, and the join and leave hooks."""
+
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from tenure.actor.ledger import Channel
+from tenure.clock import Alarm
+from tenure_protocol.link import Access, Attendance, Attendee, Ejected, User
+
+if TYPE_CHECKING:
+    from tenure.actor.actor import Actor
+
+PRESENCE_INTERVAL = 0.05
+RETURN_GRACE = 10.0  # for a gateway to bring its clients back after a handover or a broken link
+
+
+class Member(msgspec.Struct, frozen=True):
+    id: str
+    name: str
+    access: Access
+
+
+# Clients whose on_join has run and whose on_leave has not. Empty for a Session without these hooks.
+StoredMembers = dict[str, Member]
+
+
+class Members:
+    def __init__(self, actor: "Actor") -> None:
+        self._actor = actor
+        self.channels: list[Channel] = []
+        self.clients: dict[str, tuple[Channel, User]] = {}
+        self.presence: dict[str, Attendee] = {}
+        self._changes: dict[str, Attendee | None] = {}
+        self._alarm: Alarm | None = None
+        self._give_up_at = actor.services.clock.now() + RETURN_GRACE
+
+    def attach(self, channel: Channel) -> None:
+        self.channels.append(channel)
+        if self.presence:
+            channel.send(Attendance(channel.number, dict(self.presence)))
+
+    def detach(self, channel: Channel) -> None:
+        if channel not in self.channels:
+            return
+        self.channels.remove(channel)
+        for client in [client for client, (on, _) in self.clients.items() if on is channel]:
+            self._drop(client)
+            self._give_up_at = self._actor.services.clock.now() + RETURN_GRACE
+            self._actor.ledger.stirred = True
+
+    def join(self, channel: Channel, client: str, user: User) -> None:
+        if self._actor.kind.greets and client not in self._greeted:
+
+            def greet() -> None:
+                self._stored()[client] = Member(user.id, user.name, user.access)
+                self._actor.session.on_join()
+
+            self._actor.ledger.transact("on_join", greet, user, limited=True)
+        self.clients[client] = (channel, user)
+
+    def leave(self, client: str) -> None:
+        if client in self.clients:
+            self._drop(client)
+        if client not in self._greeted:
+            return
+
+        def forget() -> None:
+            del self._stored()[client]
+
+        def part() -> None:
+            forget()
+            self._actor.session.on_leave()
+
+        if not self._actor.attempt("on_leave", part, User(**self._greeted[client])):
+            self._actor.ledger.transact("on_leave", forget)
+
+    def present(self, client: str, data: bytes | None) -> None:
+        if client not in self.clients or (data is None and client not in self.presence):
+            return
+        if data is None:
+            del self.presence[client]
+        else:
+            self.presence[client] = Attendee(self.clients[client][1], data)
+        self._changes[client] = self.presence.get(client)
+        if self._alarm is None:
+            self._alarm = self._actor.services.clock.call_later(PRESENCE_INTERVAL, self._publish_presence)
+
+    def eject(self, user_id: str) -> None:
+        def tell_gateways() -> None:
+            for channel in self.channels:
+                channel.send(Ejected(channel.number, user_id))
+
+        self._actor.ledger.stir()
+        self._actor.ledger.after_commit(tell_gateways)
+
+    def plan(self) -> float | None:
+        return self._give_up_at if self._absent() else None
+
+    def wake(self, now: float) -> None:
+        self._actor.ledger.stirred = True
+        for client in self._absent():
+            self.leave(client)
+
+    def close(self) -> None:
+        if self._alarm:
+            self._alarm.cancel()
+
+    @property
+    def _greeted(self) -> dict[str, dict[str, Access]]:
+        greeted: dict[str, dict[str, Access]] = self._actor.ledger.document.hidden["members"]
+        return greeted
+
+    def _stored(self) -> StoredMembers:
+        return self._actor.ledger.document.view("members", StoredMembers, hidden=True)
+
+    def _absent(self) -> set[str]:
+        return self._greeted.keys() - self.clients.keys()
+
+    def _drop(self, client: str) -> None:
+        self.present(client, None)
+        del self.clients[client]
+
+    def _publish_presence(self) -> None:
+        changes, self._changes, self._alarm = self._changes, {}, None
+        for channel in self.channels:
+            channel.send(Attendance(channel.number, changes))

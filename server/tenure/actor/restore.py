@@ -1,0 +1,128 @@
+"""From what is stored to a ledger that this release's code can work on."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from tenure.actor.ledger import ENTRY_COST, NO_CHANGE, Ledger
+from tenure.actor.members import StoredMembers
+from tenure.actor.receipts import Receipts
+from tenure.app import Kind
+from tenure.assistant.state import AssistantState, Memory
+from tenure.errors import Incompatible
+from tenure.jobs.state import JobMemory, JobStates
+from tenure.state import Document, conform, encode, initial
+from tenure.store.rows import Entry, Image, LogRow, Snapshot
+from tenure.timers import StoredTimers
+from tenure_protocol.logs import describe, locate
+from tenure_protocol.patch import apply_patch
+from tenure_protocol.settings import Settings
+
+Json = dict[str, Any]
+
+
+class _Diff(msgspec.Struct):
+    seq: int
+    patch: list[Json]
+
+
+_read_diffs = msgspec.json.Decoder(_Diff).decode_lines
+_read_entries = msgspec.msgpack.Decoder(list[Entry]).decode
+
+
+def first_snapshot(kind: Kind) -> Snapshot:
+    public = {"app": initial(kind.state), "assistant": initial(AssistantState), "jobs": {}}
+    hidden = {
+        "version": kind.cls.version,
+        "private": initial(kind.private),
+        "assistant": initial(Memory),
+        "jobs": initial(JobMemory),
+        "timers": {},
+        "members": {},
+    }
+    return Snapshot(0, msgspec.json.encode(public), msgspec.json.encode(hidden), b"", [])
+
+
+def public_state_at(image: Image, seq: int) -> bytes:
+    public = msgspec.json.decode(image.snapshot.state)
+    for diff, _ in _entries(image, seq):
+        apply_patch(public, diff.patch)
+    return msgspec.json.encode(public)
+
+
+def restore(kind: Kind, key: str, image: Image, seq: int, settings: Settings) -> Ledger:
+    """Raises Incompatible unless the image leads exactly to `seq` and fits this release's types."""
+    try:
+        public, hidden = msgspec.json.decode(image.snapshot.state), msgspec.json.decode(image.snapshot.hidden)
+        receipts = Receipts(image.snapshot)
+        for diff, entry in _entries(image, seq):
+            apply_patch(public, diff.patch)
+            if entry.patch != NO_CHANGE:
+                apply_patch(hidden, msgspec.json.decode(entry.patch))
+            if entry.key:
+                receipts.add(entry.key, entry.receipt, diff.seq)
+
+        unchanged = not image.tail
+        size = (
+            len(image.snapshot.state) + len(image.snapshot.hidden)
+            if unchanged
+            else len(msgspec.json.encode(public)) + len(msgspec.json.encode(hidden))
+        )
+        # A value as deep as a message allows must still fit wherever a handler puts it.
+        document = Document(public, hidden, size=size, nesting=2 * settings.max_nesting)
+        tail = ENTRY_COST * (seq - image.snapshot.seq) + sum(map(_bytes_in, image.tail))
+        ledger = Ledger(key, document, seq, receipts, tail, settings)
+        ledger.transact("migrate", lambda: _upgrade(kind, document, settings))
+    except Incompatible:
+        raise
+    except Exception as error:
+        raise Incompatible(f"{describe(error)} ({locate(error)})") from error
+    return ledger
+
+
+def _bytes_in(row: LogRow) -> int:
+    return len(row.diffs) + len(row.hidden)
+
+
+def _entries(image: Image, last: int) -> Iterator[tuple[_Diff, Entry]]:
+    seq = image.snapshot.seq
+    for row in image.tail:
+        for diff, entry in zip(_read_diffs(row.diffs), _read_entries(row.hidden), strict=True):
+            if seq < last and diff.seq == seq + 1:
+                seq += 1
+                yield diff, entry
+    if seq != last:
+        raise Incompatible(f"The stored log has a gap after entry {seq}.")
+
+
+def _upgrade(kind: Kind, document: Document, settings: Settings) -> None:
+    """Run the migrations and fill in new defaults, as an ordinary change that clients get as a diff."""
+    public, hidden = document.public, document.hidden
+    state, private, version = public["app"], hidden["private"], hidden["version"]
+    if version > kind.cls.version:
+        raise Incompatible(f"The state is at version {version}, and this release knows up to {kind.cls.version}.")
+    if version < kind.cls.version:
+        state, private = _copy((state, private), settings)
+        for step in range(version, kind.cls.version):
+            kind.cls.migrate(step, state, private)
+        state, private = _copy((state, private), settings)
+        document.replace_raw("version", kind.cls.version, hidden=True)
+
+    parts: list[tuple[bool, str, Any, Any]] = [
+        (False, "app", state, kind.state),
+        (False, "assistant", public["assistant"], AssistantState),
+        (False, "jobs", public["jobs"], JobStates),
+        (True, "private", private, kind.private),
+        (True, "assistant", hidden["assistant"], Memory),
+        (True, "jobs", hidden["jobs"], JobMemory),
+        (True, "timers", hidden["timers"], StoredTimers),
+        (True, "members", hidden["members"], StoredMembers),
+    ]
+    for is_hidden, name, raw, cls in parts:
+        if (fitted := conform(raw, cls)) is not (hidden if is_hidden else public)[name]:
+            document.replace_raw(name, fitted, hidden=is_hidden)
+
+
+def _copy(value: object, settings: Settings) -> Any:
+    return msgspec.json.decode(encode(value, 2 * settings.max_nesting))

@@ -1,0 +1,125 @@
+"""An application: the kinds of session that it serves, checked when it is imported."""
+
+import importlib
+import inspect
+from typing import Any, TypeVar, get_args, get_origin
+
+import msgspec
+
+from tenure.actions import Action, require_synchronous
+from tenure.assistant.api import Assistant
+from tenure.assistant.tools import Tool
+from tenure.errors import DefinitionError
+from tenure.session import Session
+from tenure.signatures import schema_of, type_hints
+from tenure.state import check_state_type, initial
+from tenure_protocol.errors import Rejected, StartupError
+from tenure_protocol.logs import describe, locate
+from tenure_protocol.wire import NAME, NAME_RULE
+
+_HOOKS = ("authorize", "on_join", "on_leave", "context", "migrate")
+_RESERVED = ("id", "state", "private", "user", "now", "jobs", "timers", "eject")
+
+
+class NoPrivateState(msgspec.Struct):
+    """Stands in until the Session annotates `private` with a struct of its own."""
+
+
+class Kind:
+    """Everything that Tenure needs to know of one Session class."""
+
+    def __init__(self, name: str, cls: type[Session[Any]]) -> None:
+        _check_class(cls)
+        self.name = name
+        self.cls = cls
+        self.state: Any = _state_type(cls)
+        self.private: Any = _private_type(cls)
+        for state in (self.state, self.private):
+            check_state_type(state)
+            initial(state)
+        members = {name: inspect.getattr_static(cls, name) for name in dir(cls)}
+        self.actions = {name: action for name, member in members.items() if (action := Action.of(name, member))}
+        self.tools = {name: tool for name, member in members.items() if (tool := Tool.of(name, member))}
+        self.assistant = cls.assistant
+        self.authorizes = cls.authorize is not Session.authorize
+        self.greets = cls.on_join is not Session.on_join or cls.on_leave is not Session.on_leave
+
+    def action(self, name: str) -> Action:
+        try:
+            return self.actions[name]
+        except KeyError:
+            public = ", ".join(name for name, action in self.actions.items() if not action.server_only)
+            raise Rejected("unknown_action", f"A {self.name} has no action {name!r}. It has: {public}.") from None
+
+    def schema(self) -> dict[str, Any]:
+        actions = {name: action.arguments.schema() for name, action in self.actions.items() if not action.server_only}
+        return {"state": schema_of(self.state), "actions": actions}
+
+
+class App:
+    """Names each kind of session: `App(board=Board)` serves /v1/sessions/board/{id}."""
+
+    def __init__(self, **kinds: type[Session[Any]]) -> None:
+        if not kinds:
+            raise DefinitionError("An App needs a kind of session, as in App(board=Board).")
+        for name in kinds:
+            if not NAME.fullmatch(name):
+                raise DefinitionError(f"The kind {name!r} must be {NAME_RULE}")
+        self._kinds = {name: Kind(name, cls) for name, cls in kinds.items()}
+
+
+def import_kinds(reference: str) -> dict[str, Kind]:
+    """The kinds of the App at MODULE:NAME."""
+    module, _, name = reference.partition(":")
+    module, name = module.removesuffix(".py").replace("/", "."), name or "app"
+    try:
+        app = getattr(importlib.import_module(module), name, None)
+    except (Exception, SystemExit) as error:
+        place = locate(error)
+        where = "" if place.startswith(("<", "app.py:")) and "import_kinds" in place else f" ({place})"
+        raise StartupError(f"Cannot import {reference}: {describe(error)}{where}") from None
+    if not isinstance(app, App):
+        raise StartupError(f"{module} has no App called {name!r}. Add `{name} = App(board=Board)` to it.")
+    return app._kinds
+
+
+def _check_class(cls: type) -> None:
+    if not (isinstance(cls, type) and issubclass(cls, Session)):
+        raise DefinitionError(f"{cls!r} is not a subclass of Session.")
+    if cls.__init__ is not Session.__init__:
+        raise DefinitionError(f"{cls.__name__}.__init__ would never run. Give the state's fields defaults instead.")
+    if not isinstance(cls.assistant, Assistant):
+        raise DefinitionError(f"{cls.__name__}.assistant must be an Assistant(...).")
+    for name in _RESERVED:
+        if inspect.getattr_static(cls, name) is not inspect.getattr_static(Session, name):
+            raise DefinitionError(
+                f"{cls.__name__}.{name} hides Session.{name}. Rename it, or leave only an annotation."
+            )
+    for name in _HOOKS:
+        require_synchronous(getattr(cls, name))
+        if Action.of(name, getattr(cls, name)) or Tool.of(name, getattr(cls, name)):
+            raise DefinitionError(f"{cls.__name__}.{name} is a hook, so it cannot be an action or tool. Rename it.")
+
+
+def _state_type(cls: type) -> type:
+    for ancestor in cls.__mro__:
+        for base in ancestor.__dict__.get("__orig_bases__", ()):
+            origin = get_origin(base)
+            if origin and issubclass(origin, Session) and not isinstance(state := get_args(base)[0], TypeVar):
+                return _struct(state, f"The state of {cls.__name__}")
+    raise DefinitionError(f"{cls.__name__} does not name its state. Write `class {cls.__name__}(Session[MyState])`.")
+
+
+def _private_type(cls: type) -> type:
+    for ancestor in cls.__mro__:
+        if "private" in (annotations := inspect.get_annotations(ancestor)):
+            # Resolved alone: the other annotations of a Session may name types that only a type checker imports.
+            only = {"__annotations__": {"private": annotations["private"]}, "__module__": ancestor.__module__}
+            return _struct(type_hints(type(cls.__name__, (), only))["private"], f"{cls.__name__}.private")
+    return NoPrivateState
+
+
+def _struct(annotation: Any, what: str) -> type:
+    if not (isinstance(annotation, type) and issubclass(annotation, msgspec.Struct)):
+        raise DefinitionError(f"{what} must be a msgspec.Struct, not {annotation!r}.")
+    return annotation

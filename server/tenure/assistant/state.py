@@ -1,0 +1,99 @@
+"""The assistant's stored state: the part that clients see, and the part that only the server does."""
+
+from typing import Any, Literal
+
+import msgspec
+
+from tenure.models.port import Message, ToolResult, ToolUse
+
+Phase = Literal["idle", "debouncing", "processing"]
+Status = Literal["complete", "truncated", "refused", "stopped"]
+Stage = Literal["ready", "streaming", "next_tool", "asking", "approved", "running_tool"]
+
+
+class Failure(msgspec.Struct, frozen=True):
+    code: str
+    message: str
+
+
+class Draft(msgspec.Struct):
+    generation: str
+    chunks: list[str] = []
+
+
+class Said(msgspec.Struct, frozen=True, omit_defaults=True):
+    """An item of `assistant.messages`."""
+
+    n: int
+    role: Literal["user", "event", "assistant", "tool"]
+    text: str
+    clock: int
+    at: float
+    kind: str | None = None  # from here, users and events
+    by: str | None = None
+    name: str | None = None
+    status: str | None = None  # replies and tools
+    generation: str | None = None
+    tool: str | None = None
+
+
+class Approval(msgspec.Struct):
+    tool: str
+    args: dict[str, Any]
+
+
+class AssistantState(msgspec.Struct):
+    phase: Phase = "idle"
+    clock: int = 0
+    error: Failure | None = None
+    draft: Draft | None = None
+    drafts: dict[str, Draft] = {}  # under `parallel`, those besides `draft`, by generation
+    approvals: dict[str, Approval] = {}
+    messages: list[Said] = []
+
+
+class Unseen(msgspec.Struct, frozen=True):
+    """An event that has not been put to the model yet."""
+
+    prompt: str
+    clock: int
+    asks: bool = True  # false once `stop` has cancelled its reply
+
+
+class Turn(msgspec.Struct):
+    """One answer in the making: rounds of a generation and then the tools that it asked for."""
+
+    clock: int  # what the turn has seen
+    base: int  # its prompt is this much of the history, then `own`
+    protected: bool  # from being discarded, by max_restarts
+    stage: Stage = "ready"
+    own: list[Message] = []
+    rounds: int = 0
+    generation: str = ""
+    started: float = 0.0
+    calls: list[ToolUse] = []  # of this round; those past len(results) are still to run
+    results: list[ToolResult] = []
+
+
+class Wait(msgspec.Struct, frozen=True):
+    """A reply that is wanted and has not started."""
+
+    since: float
+    until: float
+    resets: int = 0
+
+
+class Memory(msgspec.Struct):
+    history: list[Message] = []  # only appended to, between trims, so that caches and thinking stay valid
+    unseen: list[Unseen] = []
+    turns: dict[str, Turn] = {}
+    wait: Wait | None = None
+    restarts: int = 0  # replies discarded in a row
+    not_before: float = 0.0  # the end of the backoff after the last of them
+    prefix: str = ""  # a digest of the model, system prompt and tools that the history was made under
+    context: str | None = None  # the application's context as the history last has it
+    window: int | None = None  # a smaller budget, learnt from a context-window error
+    spent: int = 0
+    said: int = 0
+    said_bytes: int = 0  # in `messages`
+    audited: int = 0

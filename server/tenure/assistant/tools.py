@@ -1,0 +1,72 @@
+"""The @tool decorator."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar, overload
+
+from tenure.errors import DefinitionError
+from tenure.models.port import ToolSpec
+from tenure.signatures import Arguments
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_NAME = re.compile(r"[A-Za-z0-9_]{1,64}")  # what model APIs accept
+
+
+@dataclass(frozen=True)
+class ToolCall:
+    """Annotate a tool's parameter with this to be given it. The model does not see that parameter."""
+
+    key: str
+    """The same each time this call is run, as it may be again after a crash. Use it as an idempotency key."""
+
+
+@overload
+def tool(method: F, /) -> F: ...
+@overload
+def tool(*, approval: bool = False, timeout: float = 60.0) -> Callable[[F], F]: ...
+def tool(method: F | None = None, /, *, approval: bool = False, timeout: float = 60.0) -> F | Callable[[F], F]:
+    """Let the assistant call this method of a Session. Its docstring tells the model what it is for.
+
+    A plain method runs like an action. An async one runs outside the session for at most `timeout`
+    seconds, and cannot touch the state. With `approval`, a call waits for `self.assistant.approve`.
+    """
+
+    def mark(method: F) -> F:
+        if not inspect.getdoc(method):
+            raise DefinitionError(f"{method.__qualname__} needs a docstring, to tell the model when to call it.")
+        method.__dict__["_tenure_tool"] = (approval, timeout)
+        return method
+
+    return mark if method is None else mark(method)
+
+
+@dataclass(frozen=True, slots=True)
+class Tool:
+    spec: ToolSpec
+    method: Callable[..., Any]
+    arguments: Arguments
+    approval: bool
+    timeout: float
+
+    @classmethod
+    def of(cls, name: str, member: object) -> "Tool | None":
+        if not inspect.isfunction(member) or "_tenure_tool" not in member.__dict__:
+            return None
+        if not _NAME.fullmatch(name):
+            raise DefinitionError(f"A tool's name may have 64 ASCII letters, digits and underscores. Rename {name}.")
+        arguments = Arguments(member, supplied=ToolCall)
+        spec = ToolSpec(name, inspect.getdoc(member) or "", arguments.schema())
+        return cls(spec, member, arguments, *member.__dict__["_tenure_tool"])
+
+    @property
+    def is_async(self) -> bool:
+        return inspect.iscoroutinefunction(self.method)
+
+    def read(self, arguments: str, key: str) -> dict[str, Any]:
+        values = self.arguments.read(arguments)
+        if self.arguments.supplied:
+            values[self.arguments.supplied] = ToolCall(key)
+        return values

@@ -1,0 +1,244 @@
+"""What a job's function works with."""
+
+import asyncio
+import inspect
+import random
+from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple, overload
+
+import msgspec
+
+from tenure.errors import DefinitionError, StateError
+from tenure.jobs.journal import Journal
+from tenure.jobs.state import Pause, Step
+from tenure.models.port import Message, ModelError, Request, Text, Usage
+from tenure.signatures import type_hints
+from tenure.state import encode
+from tenure_protocol.errors import Rejected, TenureError
+
+if TYPE_CHECKING:
+    from tenure.jobs.execution import Execution
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+MAX_BACKOFF = 300.0
+
+_step: ContextVar[str | None] = ContextVar("step", default=None)
+
+
+class StepFailed(TenureError):
+    """A step failed for good. Uncaught, it ends the job with the same code and message."""
+
+    def __init__(self, step: str, code: str, message: str) -> None:
+        super().__init__(message)
+        self.step = step
+        self.code = code
+        self.message = message
+
+
+class Job:
+    """The first argument of a @job function.
+
+    The function runs again from the top after a restart, and each named call below then returns what
+    it returned before. So do all I/O in steps, await nothing else, and give each call its own name.
+    """
+
+    def __init__(self, execution: "Execution") -> None:
+        self._execution = execution
+        self._actor = execution.actor
+        self._clock = execution.actor.services.clock
+
+    @property
+    def id(self) -> str:
+        return self._execution.id
+
+    @property
+    def key(self) -> str:
+        """Inside a step: an idempotency key that is the same for every attempt at it, and for nothing else."""
+        return f"{self._actor.host.log}:{self.id}:{self._inside_step('key')}"
+
+    @overload
+    async def step(
+        self,
+        name: str,
+        function: Callable[[*Args], Awaitable[T]],
+        /,
+        *args: *Args,
+        retries: int = 2,
+        backoff: float = 1.0,
+        timeout: float = 600.0,
+    ) -> T: ...
+    @overload
+    async def step(
+        self,
+        name: str,
+        function: Callable[[*Args], T],
+        /,
+        *args: *Args,
+        retries: int = 2,
+        backoff: float = 1.0,
+        timeout: float = 600.0,
+    ) -> T: ...
+    async def step(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        /,
+        *args: Any,
+        retries: int = 2,
+        backoff: float = 1.0,
+        timeout: float = 600.0,
+    ) -> Any:
+        """Call `function(*args)` and record its result, which is read back as its annotated return type.
+
+        A plain function runs in a thread. An attempt that raises or passes `timeout` is tried again after
+        `backoff` seconds, doubling, unless it raised a Rejected that cannot succeed later.
+        """
+        self._outside_step("step")
+        returns = _return_type(function)
+        perform = partial(self._attempts, name, partial(function, *args), returns, retries, backoff, timeout)
+        return await self._execution.step(name, "step", returns, perform)
+
+    async def sleep(self, name: str, seconds: float) -> None:
+        """Sleep through restarts, without keeping the session in memory."""
+        self._outside_step("sleep")
+        pause = Pause("sleep", float(self._clock.now() + seconds))
+        await self._execution.step(name, "sleep", None, partial(self._execution.pause, name, pause))
+
+    async def ask(self, name: str, question: object, answer: type[T], *, timeout: float | None = None) -> T:
+        """Show `question` in the job's state, and wait until an action calls `self.jobs.answer`."""
+        self._outside_step("ask")
+        execution = self._execution
+        pause = Pause("ask", None if timeout is None else float(self._clock.now() + timeout))
+        given = await execution.step(
+            name, "ask", Any, partial(execution.pause, name, pause, execution.as_json(question))
+        )
+        try:
+            return msgspec.convert(given, answer)
+        except msgspec.ValidationError as error:
+            raise StepFailed(name, "invalid_args", f"The answer to {name!r} does not fit: {error}") from None
+
+    async def act(self, name: str, action: str, /, **args: object) -> Any:
+        """Send an action to the session as the server, exactly once, and return its result as JSON."""
+        self._outside_step("act")
+        actor, execution = self._actor, self._execution
+        encoded = encode(args, actor.services.settings.max_nesting)
+
+        def apply(journal: Journal) -> Step:
+            handler = actor.kind.action(action)
+            result = handler.method(actor.session, **handler.arguments.read(encoded))
+            step = Step("act", actor.ledger.encode_result(result).decode())
+            if actor.jobs.is_unfinished(self.id):  # the action may have cancelled this job
+                journal.record(name, step)
+            return step
+
+        async def perform() -> Step:
+            async with execution.working():
+                try:
+                    return await execution.change(apply, limited=True)
+                except Exception as error:
+                    return await self._record(name, Step("act", error=execution.failure(action, error)))
+
+        return await execution.step(name, "act", Any, perform)
+
+    async def progress(self, **progress: object) -> None:
+        """Replace the job's `progress`, and add an event to its stream."""
+        execution, step = self._execution, _step.get()
+        value = execution.as_json(progress)
+        if step is None and (execution.replaying or value == execution.repeated_progress):
+            return
+        execution.repeated_progress = None
+        async with execution.working():
+            await execution.change(lambda journal: journal.progress(step, value), limited=True)
+
+    async def generate(self, prompt: str, *, system: str = "", max_tokens: int | None = None) -> str:
+        """Inside a step: call the model, streaming its text into the job's `output`."""
+        step, execution, actor = self._inside_step("generate"), self._execution, self._actor
+        config, usage = actor.kind.assistant, Usage()
+        if not prompt.strip():
+            raise Rejected("invalid_args", "A prompt cannot be blank.")
+        kept = await execution.change(lambda journal: self._before_call(journal, step))
+        try:
+            reply = await actor.services.caller.call(
+                Request(system, (Message("user", (Text(prompt),)),), (), max_tokens or config.max_tokens),
+                owner=actor.ledger.key,
+                on_text=lambda text: execution.note(lambda journal: journal.output(step, text)),
+                on_retry=lambda: execution.note(lambda journal: journal.withdraw(step, kept)),
+                usage=usage,
+                deadline=config.timeout,
+            )
+        finally:
+            actor.report(partial(actor.assistant.charge, usage))
+        if reply.stop == "refused":
+            raise Rejected("refused", "The model declined to answer.")
+        return reply.text
+
+    def _before_call(self, journal: Journal, step: str) -> int:
+        """How many chunks the step's earlier calls have put out."""
+        self._actor.assistant.check_budget()
+        return len(journal.state.output.get(step, ()))
+
+    async def _attempts(
+        self, name: str, call: Callable[[], Any], returns: Any, retries: int, backoff: float, timeout: float
+    ) -> Step:
+        execution = self._execution
+        failures = execution.record.failures.get(name, 0)
+        async with execution.working(), execution.slots:
+            while True:
+                try:
+                    return await self._record(name, await self._attempt(name, call, returns, timeout))
+                except (Exception, SystemExit) as error:
+                    failure = execution.failure(f"Step {name!r}", error)
+                    if failures >= retries or not _worth_retrying(error):
+                        return await self._record(name, Step("step", error=failure))
+                await execution.change(partial(Journal.attempt_failed, step=name, error=failure))
+                await self._clock.sleep(min(MAX_BACKOFF, backoff * 2 ** min(failures, 20)) * random.uniform(0.75, 1))
+                failures += 1
+
+    async def _attempt(self, name: str, call: Callable[[], Any], returns: Any, timeout: float) -> Step:
+        inside = _step.set(name)
+        try:
+            async with self._clock.timeout(timeout):
+                result = await (call() if inspect.iscoroutinefunction(call) else asyncio.to_thread(call))
+                if inspect.isawaitable(result):  # from a lambda around an async function
+                    result = await result
+        finally:
+            _step.reset(inside)
+        encoded = encode(result, self._actor.services.settings.max_nesting)
+        try:
+            read_back = msgspec.json.decode(encoded, type=returns)
+        except msgspec.ValidationError as error:
+            raise StateError(f"Step {name!r} did not return its annotated type: {error}") from None
+        if returns is Any and read_back != result:
+            raise StateError(f"Step {name!r} returned more than plain JSON. Annotate its function's return type.")
+        return Step("step", encoded.decode())
+
+    async def _record(self, name: str, step: Step) -> Step:
+        await self._execution.change(lambda journal: journal.record(name, step), limited=step.error is None)
+        return step
+
+    def _inside_step(self, what: str) -> str:
+        if (step := _step.get()) is None:
+            raise DefinitionError(f"job.{what} works only inside a step. Call it from a function given to job.step.")
+        return step
+
+    def _outside_step(self, what: str) -> None:
+        if (step := _step.get()) is not None:
+            raise DefinitionError(f"job.{what} was called inside step {step!r}, but steps cannot nest. Move it out.")
+
+
+def _return_type(function: Callable[..., Any]) -> Any:
+    while isinstance(function, partial):
+        function = function.func
+    return type_hints(function).get("return", Any) if inspect.isroutine(function) else Any
+
+
+def _worth_retrying(error: BaseException) -> bool:
+    if isinstance(error, Rejected):
+        return error.retry
+    if isinstance(error, ModelError):
+        return error.transient
+    return not isinstance(error, DefinitionError | StateError)

@@ -1,0 +1,117 @@
+"""The changes that can happen to one job, each with the numbered event that tells of it."""
+
+from functools import partial
+from typing import Any
+
+import msgspec
+import structlog
+from prometheus_client import Counter
+
+from tenure.actor.ledger import Ledger
+from tenure.assistant.state import Failure
+from tenure.jobs.state import Ending, JobMemory, JobState, JobStates, Pause, Run, Step
+from tenure.state import plain
+
+SHOWN_JOBS = 20
+SHOWN_BYTES = 1024 * 1024
+REMEMBERED_IDS = 10_000
+
+JOBS = Counter("tenure_jobs", "Jobs that started, and that ended in each way.", ["status"])
+
+log = structlog.get_logger()
+
+
+class Journal:
+    """Made for one change, over the views that are open in it."""
+
+    def __init__(self, ledger: Ledger, id: str, now: float) -> None:
+        ledger.stir()
+        self._ledger = ledger
+        self._id = id
+        self._now = now
+        self._jobs = ledger.document.view("jobs", JobStates)
+        self._memory = ledger.document.view("jobs", JobMemory, hidden=True)
+
+    @property
+    def state(self) -> JobState:
+        return self._jobs[self._id]
+
+    @property
+    def run(self) -> Run:
+        return self._memory.runs[self._id]
+
+    def start(self, name: str, run: Run) -> None:
+        self._jobs[self._id] = JobState(name)
+        self._memory.runs[self._id] = run
+        self._event("started", name=name)
+        self._ledger.after_commit(JOBS.labels("started").inc)
+
+    def progress(self, step: str | None, progress: dict[str, Any]) -> None:
+        self.state.progress = progress
+        self._event("progress", step=step, progress=progress)
+
+    def output(self, step: str, text: str) -> None:
+        self.state.output.setdefault(step, []).append(text)
+        self._event("output", step=step, text=text)
+
+    def withdraw(self, step: str, kept: int = 0) -> None:
+        """Take back all but the step's first `kept` chunks of output."""
+        output = self.state.output
+        if len(output.get(step, ())) > kept:
+            if kept:
+                del output[step][kept:]
+            else:
+                del output[step]
+            self._event("withdrawn", step=step, kept=kept)
+
+    def attempt_failed(self, step: str, error: Failure) -> None:
+        self.withdraw(step)
+        attempt = self.run.failures[step] = self.run.failures.get(step, 0) + 1
+        self._event("retry", step=step, attempt=attempt, error=error)
+
+    def record(self, name: str, step: Step) -> None:
+        state, run = self.state, self.run
+        if step.error:
+            self.withdraw(name)
+        for passing in (state.output, state.questions, run.failures, run.pauses):
+            passing.pop(name, None)
+        run.steps[name] = step
+        run.crashes = 0
+        state.status = "running"
+        self._event("step", step=name, error=step.error)
+
+    def pause(self, name: str, pause: Pause, question: Any) -> None:
+        self.run.pauses[name] = pause
+        if pause.kind == "ask":
+            self.state.questions[name] = question
+        self._event("waiting", step=name, until=pause.until, question=question)
+
+    def end(self, ending: Ending, result: Any = None, error: Failure | None = None) -> None:
+        state, memory = self.state, self._memory
+        for step in list(state.output):
+            self.withdraw(step)
+        state.status, state.result, state.error, state.questions = ending, result, error, {}
+        self._event(ending, result=result, error=error)
+        final = plain(state)
+        self._ledger.record(f"ended:{self._id}", 0, final)
+        del memory.runs[self._id]
+        memory.ended[self._id] = len(msgspec.json.encode(final))
+        memory.shown.append(self._id)
+        shown = memory.shown
+        while len(shown) > SHOWN_JOBS or (len(shown) > 1 and sum(memory.ended[id] for id in shown) > SHOWN_BYTES):
+            del self._jobs[shown.pop(0)]
+        if len(memory.ended) > REMEMBERED_IDS:
+            del memory.ended[next(iter(memory.ended))]
+        self._ledger.after_commit(partial(self._count, ending, error))
+
+    def _event(self, type: str, **details: Any) -> None:
+        state = self.state
+        state.events += 1
+        event = {"type": type, "job": self._id, "n": state.events, "at": round(self._now, 3), **details}
+        self._ledger.record(f"job:{self._id}", state.events, event)
+        if type != "output":  # the patch already carries the text
+            self._ledger.announce(event)
+
+    def _count(self, ending: Ending, error: Failure | None) -> None:
+        JOBS.labels(ending).inc()
+        log.info("job_ended", session=self._ledger.key, job=self._id, status=ending, why=error and error.message)

@@ -1,0 +1,108 @@
+"""The arguments of an action, tool or job: declared by a signature, carried as a JSON object."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, get_type_hints
+
+import msgspec
+
+from tenure.errors import DefinitionError, StateError
+from tenure.state import encode
+from tenure_protocol.errors import Rejected
+from tenure_protocol.values import BadValue, check_value, needs_check
+
+
+def type_hints(owner: Any) -> dict[str, Any]:
+    try:
+        return get_type_hints(owner, include_extras=True)
+    except NameError as error:
+        raise DefinitionError(
+            f"An annotation of {owner.__qualname__} cannot be resolved: {error}. Define that type at module level."
+        ) from None
+
+
+def check_json_type(annotation: Any, where: str) -> None:
+    try:
+        msgspec.json.schema(annotation)
+    except (TypeError, NameError) as error:
+        raise DefinitionError(f"{where} has a type that JSON cannot carry: {error}") from None
+
+
+class Arguments:
+    """The parameters of a function after its first, which is the Session or the Job."""
+
+    def __init__(self, function: Callable[..., Any], *, supplied: type | None = None) -> None:
+        """A parameter annotated with `supplied` is given by Tenure, not by the caller."""
+        self._name = function.__qualname__
+        self.supplied: str | None = None
+        hints = type_hints(function)
+        parameters, fields = [], []
+        for parameter in list(inspect.signature(function).parameters.values())[1:]:
+            where = f"{self._name}({parameter.name})"
+            if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+                raise DefinitionError(f"{where} cannot be passed by name. Give each argument its own name.")
+            if parameter.name not in hints:
+                raise DefinitionError(f"{where} has no type to validate it against. Annotate it.")
+            if hints[parameter.name] is supplied:
+                self.supplied = parameter.name
+                continue
+            check_json_type(hints[parameter.name], where)
+            parameters.append(parameter)
+            fields.append((parameter.name, hints[parameter.name], _default(parameter)))
+        self._signature = inspect.Signature(parameters)
+        self.type = msgspec.defstruct(
+            function.__name__, fields, module=function.__module__, kw_only=True, forbid_unknown_fields=True
+        )
+        self._decode = msgspec.json.Decoder(self.type).decode
+
+    def read(self, encoded: bytes | str) -> dict[str, Any]:
+        try:
+            return msgspec.structs.asdict(self._decode(encoded))
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            raise Rejected("invalid_args", f"{self.type.__name__}: {str(error)[:300]}") from None
+
+    def write(self, args: Sequence[Any], kwargs: Mapping[str, Any], nesting: int) -> str:
+        """Encode a call that will be made later, and fail now if it could not be made then."""
+        try:
+            encoded = encode(dict(self._signature.bind(*args, **kwargs).arguments), nesting)
+            self._decode(encoded)
+        except (TypeError, msgspec.ValidationError) as error:
+            raise StateError(f"These are not arguments for {self._name}: {error}") from None
+        return encoded.decode()
+
+    def schema(self) -> dict[str, Any]:
+        return schema_of(self.type)
+
+
+def schema_of(cls: type) -> dict[str, Any]:
+    """A struct's JSON Schema with the object itself at the top, where model APIs require it."""
+    schema = msgspec.json.schema(cls)
+    definitions, reference = schema["$defs"], schema["$ref"]
+    name = reference.rpartition("/")[2]
+    top = definitions[name]
+    if f'"{reference}"'.encode() not in msgspec.json.encode(definitions):
+        del definitions[name]
+    return {**top, "$defs": definitions} if definitions else dict(top)
+
+
+def canonical(encoded: bytes, nesting: int) -> bytes:
+    """Check JSON from outside, and spell it the same whatever its key order and spacing."""
+    try:
+        value = msgspec.json.decode(encoded)
+        if needs_check(encoded, nesting):
+            check_value(value, nesting)
+        return msgspec.json.encode(value, order="sorted")
+    except RecursionError:
+        raise Rejected("invalid_args", f"The value is nested more than {nesting} levels deep.") from None
+    except (msgspec.DecodeError, UnicodeError, BadValue) as error:
+        raise Rejected("invalid_args", str(error)[:300]) from None
+
+
+def _default(parameter: inspect.Parameter) -> Any:
+    if parameter.default is parameter.empty:
+        return msgspec.field()
+    if isinstance(parameter.default, str | int | float | None):
+        return parameter.default
+    return msgspec.field(default_factory=partial(copy.deepcopy, parameter.default))

@@ -1,0 +1,106 @@
+"""Durable timers. A timer is stored state, and its firing is one change with the action that it sends."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ParamSpec
+
+import msgspec
+
+from tenure.errors import StateError
+from tenure_protocol.errors import Rejected
+
+if TYPE_CHECKING:
+    from tenure.actor.actor import Actor
+
+P = ParamSpec("P")
+
+SHORTEST_INTERVAL = 0.01
+
+
+class Timer(msgspec.Struct):
+    at: float
+    every: float | None
+    action: str
+    args: str
+
+
+StoredTimers = dict[str, Timer]
+
+
+class Timers:
+    """A session's timers, as `self.timers`. Setting a name again replaces its timer."""
+
+    __slots__ = ("_book",)
+
+    def __init__(self, book: "TimerBook") -> None:
+        self._book = book
+
+    def set(self, name: str, seconds: float, action: Callable[P, Any], /, *args: P.args, **kwargs: P.kwargs) -> None:
+        """Send one of this session's actions, as the server, in `seconds`."""
+        self._book.add(name, seconds, None, action, args, kwargs)
+
+    def repeat(self, name: str, seconds: float, action: Callable[P, Any], /, *args: P.args, **kwargs: P.kwargs) -> None:
+        """Send it every `seconds`. Firings missed while the server was down become one."""
+        if seconds < SHORTEST_INTERVAL:
+            raise Rejected("invalid_args", f"A timer can repeat every {SHORTEST_INTERVAL} seconds at most.")
+        self._book.add(name, seconds, seconds, action, args, kwargs)
+
+    def cancel(self, name: str) -> bool:
+        """Whether there was such a timer."""
+        return self._book.stored().pop(name, None) is not None
+
+
+class TimerBook:
+    def __init__(self, actor: "Actor") -> None:
+        self._actor = actor
+        self.api = Timers(self)
+
+    def stored(self) -> StoredTimers:
+        self._actor.ledger.stir()
+        return self._actor.ledger.document.view("timers", StoredTimers, hidden=True)
+
+    def add(
+        self,
+        name: str,
+        seconds: float,
+        every: float | None,
+        method: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+    ) -> None:
+        services, timers = self._actor.services, self.stored()
+        action = self._actor.kind.actions.get(getattr(method, "__name__", ""))
+        if action is None:
+            raise StateError(f"A timer sends an action, and {method!r} is not one. Mark it @action(server_only=True).")
+        if name not in timers and len(timers) >= services.settings.max_timers:
+            raise Rejected("too_large", f"A session may have {services.settings.max_timers} timers.")
+        encoded = action.arguments.write(args, kwargs, services.settings.max_nesting)
+        timers[name] = Timer(float(services.clock.now() + seconds), every and float(every), action.name, encoded)
+
+    def plan(self) -> float | None:
+        return min((timer["at"] for timer in self._raw.values()), default=None)
+
+    def wake(self, now: float) -> None:
+        name = min(self._raw, key=lambda name: self._raw[name]["at"])
+        timer = msgspec.convert(self._raw[name], Timer)
+
+        def spend() -> None:
+            if timer.every is None:
+                del self.stored()[name]
+            else:
+                self.stored()[name].at = timer.at + timer.every * (math.floor((now - timer.at) / timer.every) + 1)
+
+        def fire() -> None:
+            spend()
+            action = self._actor.kind.action(timer.action)
+            action.method(self._actor.session, **action.arguments.read(timer.args))
+
+        # A firing that fails is logged and spent, or it would fail again for ever.
+        if not self._actor.attempt(timer.action, fire):
+            self._actor.ledger.transact(timer.action, spend)
+
+    @property
+    def _raw(self) -> dict[str, dict[str, float]]:
+        """Read without views, since every plan looks at all of them."""
+        timers: dict[str, dict[str, float]] = self._actor.ledger.document.hidden["timers"]
+        return timers

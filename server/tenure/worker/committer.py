@@ -1,0 +1,103 @@
+"""Group commit: one statement stores what all of a worker's sessions produced, and then it may be seen."""
+
+import asyncio
+import time
+from typing import TYPE_CHECKING
+
+import asyncpg
+import structlog
+from prometheus_client import Histogram
+
+from tenure.store.lease import Lease
+from tenure.store.sessions import SessionStore, Write
+from tenure_protocol.database import DATABASE_ERRORS
+from tenure_protocol.process import LATENCY_BUCKETS
+
+if TYPE_CHECKING:
+    from tenure.worker.resident import Resident
+
+MAX_STATEMENT = 16 * 1024 * 1024
+# Classes of SQLSTATE that blame what was written: bad data, a constraint, a size limit, a trigger's refusal.
+ROW_FAULTS = ("22", "23", "54", "P0")
+
+COMMIT_SECONDS = Histogram("tenure_commit_seconds", "Time for one group commit.", buckets=LATENCY_BUCKETS)
+COMMIT_ENTRIES = Histogram(
+    "tenure_commit_entries", "Log entries in one group commit.", buckets=(1, 4, 16, 64, 256, 1024)
+)
+
+Group = list[tuple["Resident", Write]]
+
+log = structlog.get_logger()
+
+
+class Committer:
+    def __init__(self, store: SessionStore, lease: Lease) -> None:
+        self._store = store
+        self._lease = lease
+        self._waiting: dict[Resident, int] = {}  # with the size of each one's batch
+        self._has_work = asyncio.Event()
+        self.backlog = 0  # bytes that wait for the next commit
+
+    def add(self, resident: "Resident", size: int) -> None:
+        self.backlog += size - self._waiting.get(resident, 0)
+        self._waiting[resident] = size
+        self._has_work.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._has_work.wait()
+            if group := self._gather():
+                started, entries = time.monotonic(), sum(write.last_seq - write.previous_seq for _, write in group)
+                await self._commit(group)
+                await asyncio.sleep(0)  # the outputs leave before anything else is done
+                COMMIT_SECONDS.observe(time.monotonic() - started)
+                COMMIT_ENTRIES.observe(entries)
+
+    def _gather(self) -> Group:
+        group: Group = []
+        room, certain = MAX_STATEMENT, self._lease.certain
+        for resident in list(self._waiting):
+            if room <= 0:
+                return group
+            size = self._waiting.pop(resident)
+            self.backlog -= size
+            room -= size
+            if (write := resident.take()) is None:
+                continue
+            if certain and write.last_seq == write.previous_seq:
+                resident.committed()
+            else:
+                group.append((resident, write))
+        if not self._waiting:
+            self._has_work.clear()
+        return group
+
+    async def _commit(self, group: Group) -> None:
+        try:
+            stored = await self._insist([write for _, write in group])
+        except (asyncpg.PostgresError, ValueError) as error:
+            if len(group) == 1:
+                return group[0][0].unstorable(error)
+            # Halving finds the one bad session in a few statements, and the others are stored as usual.
+            await self._commit(group[: len(group) // 2])
+            await self._commit(group[len(group) // 2 :])
+            return
+        for resident, write in group:
+            if write.claim.id in stored:
+                resident.committed()
+            else:
+                resident.fenced()
+
+    async def _insist(self, writes: list[Write]) -> set[int]:
+        """Try until the outcome is known. The statement is idempotent, so an unknown one is simply repeated."""
+        delay = 0.0
+        while True:
+            try:
+                return await self._store.commit(writes)
+            except DATABASE_ERRORS as error:
+                if isinstance(error, ValueError) or (getattr(error, "sqlstate", None) or "").startswith(ROW_FAULTS):
+                    raise
+                if not delay:
+                    log.warning("commit_delayed", exc_info=error)
+            await asyncio.sleep(delay)
+            delay = min(0.5, 2 * delay + 0.02)

@@ -1,0 +1,69 @@
+"""When each session of a worker should leave it: because it is idle, or because the worker is draining."""
+
+import math
+import time
+from collections.abc import Collection
+
+from tenure.store.lease import Lease
+from tenure.worker.resident import Resident, Stay
+from tenure_protocol.settings import Settings
+
+AT_ONCE = 8  # sessions on their way out, so that each one's wait stays short however many there are
+IDLE_AT_ONCE = 256
+
+
+class Drain:
+    def __init__(self, settings: Settings, release: int, lease: Lease) -> None:
+        self._settings = settings
+        self._release = release
+        self._lease = lease
+        self._deadline = math.inf
+        self.terminating = False  # the machine is going away
+        self.interrupted = False  # and will not wait
+
+    @property
+    def wanted(self) -> bool:
+        return self.terminating or self._release < self._lease.current_release
+
+    @property
+    def is_final(self) -> bool:
+        """Nothing is to be gained by waiting: store everything and exit."""
+        return self.interrupted or (self.terminating and not self._lease.has_successor)
+
+    def step(self, residents: Collection[Resident]) -> bool:
+        """Send some sessions on their way. Returns whether more are ready to follow."""
+        now = time.monotonic()
+        if self.wanted:
+            self._deadline = min(self._deadline, now + self._settings.drain_deadline)
+        if self.is_final:
+            for resident in list(residents):
+                resident.unload()
+            return bool(residents)
+        if self.wanted and self._lease.has_successor:
+            return self._hand_over(residents, overdue=now >= self._deadline)
+        stale = now - self._settings.idle_timeout
+        idle = [each for each in residents if each.used_at <= stale and each.is_idle and not self._must_keep(each)]
+        for resident in idle[:IDLE_AT_ONCE]:
+            resident.unload()
+        return len(idle) > IDLE_AT_ONCE
+
+    def _hand_over(self, residents: Collection[Resident], *, overdue: bool) -> bool:
+        room = AT_ONCE - sum(resident.stay is Stay.LEAVING for resident in residents)
+        stay_put = self._settings.handover == "disconnected" and not self.terminating and not overdue
+        for resident in list(residents):
+            if resident.stay is not Stay.SERVING or resident.actor is None or self._must_keep(resident):
+                continue
+            if stay_put and resident.is_connected:
+                continue
+            if resident.actor.busy and not overdue:
+                resident.hand_over()  # at once, or its one quiet moment could pass unused
+                continue
+            if room <= 0:
+                return True
+            room -= 1
+            resident.unload(handing_over=True)
+        return room < AT_ONCE
+
+    def _must_keep(self, resident: Resident) -> bool:
+        """The current release cannot load it, so this worker is all that it has."""
+        return not self.terminating and resident.refused_by(self._lease.current_release)

@@ -1,0 +1,215 @@
+"""The worker process: runs the actors of one release."""
+
+import asyncio
+import ipaddress
+import signal
+import socket
+import ssl
+import time
+from contextlib import suppress
+
+import msgspec
+import structlog
+from prometheus_client import Gauge
+
+from tenure.actor.services import Services
+from tenure.app import Kind
+from tenure.store.lease import BEAT, Lease, LeaseLost
+from tenure.store.retention import prune_forever
+from tenure.store.sessions import SessionStore
+from tenure.worker.committer import Committer
+from tenure.worker.drain import Drain
+from tenure.worker.gateway_link import GatewayLink
+from tenure.worker.resident import Resident
+from tenure.worker.scheduler import Scheduler
+from tenure_protocol.database import DATABASE_ERRORS, Database
+from tenure_protocol.errors import Rejected, StartupError
+from tenure_protocol.logs import describe
+from tenure_protocol.process import watch_loop_lag
+from tenure_protocol.settings import Launch
+
+LEASE_LOST = 4  # the exit code
+SWEEP_INTERVAL = 0.5
+SWEEP_BATCH = 32
+FINAL_PATIENCE = 5.0  # for the database, when stopping. What it has not stored by then was never acknowledged.
+STUCK_AFTER = 600.0
+
+SESSIONS = Gauge("tenure_sessions", "Loaded sessions.", multiprocess_mode="livesum")
+STUCK = Gauge("tenure_stuck_sessions", "Sessions outside `idle` for ten minutes.", multiprocess_mode="livesum")
+
+log = structlog.get_logger()
+
+
+class Worker:
+    def __init__(self, launch: Launch, kinds: dict[str, Kind], database: Database, services: Services) -> None:
+        self.launch = launch
+        self.services = services
+        self.tasks = services.tasks
+        self.store = SessionStore(database, launch.id, launch.release)
+        self.lease = Lease(database, launch)
+        self.committer = Committer(self.store, self.lease)
+        self.scheduler = Scheduler(self.committer, self._pause_intake)
+        self.drain = Drain(launch.settings, launch.release, self.lease)
+        self.links: set[GatewayLink] = set()
+        self.residents: dict[str, Resident] = {}
+        self.schema = msgspec.json.encode({"kinds": {name: kind.schema() for name, kind in kinds.items()}})
+        self._kinds = kinds
+        self._database = database
+        self._stuck: set[str] = set()
+        self._beat_now = asyncio.Event()
+        self._look_now = asyncio.Event()
+        self._terminated = False
+
+    def admit(self, key: str, *, create: bool) -> Resident:
+        if key not in self.residents:
+            kind, most = key.partition("/")[0], self.launch.settings.max_sessions
+            if kind not in self._kinds:
+                raise Rejected("not_found", f"There is no kind {kind!r}. The kinds are: {', '.join(self._kinds)}.")
+            if len(self.residents) >= most:
+                if idle := next((each for each in self.residents.values() if each.is_idle), None):
+                    idle.unload()
+                else:
+                    raise Rejected("unavailable", f"The worker has its limit of {most} sessions loaded.")
+            self.residents[key] = Resident(self, key, self._kinds[kind], create)
+        return self.residents[key]
+
+    def forget(self, resident: Resident) -> None:
+        del self.residents[resident.key]
+
+    async def run(self) -> int:
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGTERM, self._terminate)
+        loop.add_signal_handler(signal.SIGINT, self._interrupt)
+        server = await self._listen()
+        await self.lease.take(f"{self.launch.settings.advertise}:{server.sockets[0].getsockname()[1]}")
+        log.info("worker_ready", worker=self.launch.id, release=self.launch.release)
+        self.tasks.spawn(prune_forever(self._database, self.launch.settings))
+        self.tasks.spawn(watch_loop_lag("worker"))
+        duties = [self._keep_lease(), self.committer.run(), self._sweep(), self._watch(), self._see_off()]
+        try:
+            # Only `_see_off` returns. If another ends, it has failed, and the worker must not limp on without it.
+            done, _ = await asyncio.wait(map(self.tasks.spawn, duties), return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        except LeaseLost:
+            return LEASE_LOST
+        finally:
+            server.close()
+            for gateway in list(self.links):
+                gateway.flush()
+                gateway.transport.close()
+            for resident in self.residents.values():
+                if resident.actor is not None:
+                    resident.actor.stop()
+            await self.tasks.close()
+            self.store.close()
+        with suppress(*DATABASE_ERRORS):
+            await self.lease.give_up()
+        log.info("worker_done", worker=self.launch.id)
+        return 0
+
+    async def _listen(self) -> asyncio.Server:
+        settings, secret = self.launch.settings, await self.lease.link_secret()
+        try:
+            host = str(ipaddress.ip_address(settings.advertise))
+        except ValueError:  # a name, which may resolve to another address from outside
+            host = "127.0.0.1" if settings.advertise == "localhost" else "0.0.0.0"
+        try:
+            tls = None
+            if settings.link_cert:
+                tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+                tls.load_cert_chain(settings.link_cert)
+            family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            listener = socket.create_server((host, 0), family=family)
+        except OSError as error:
+            flags = "--advertise and --link-cert" if settings.link_cert else "--advertise"
+            raise StartupError(f"Cannot listen for gateways on {host}: {describe(error)}. Check {flags}.") from None
+        return await asyncio.get_running_loop().create_server(lambda: GatewayLink(self, secret), sock=listener, ssl=tls)
+
+    async def _keep_lease(self) -> None:
+        failing = False
+        while True:
+            terminated = self._terminated
+            try:
+                await self.lease.renew(len(self.residents), draining=terminated)
+                failing = False
+            except DATABASE_ERRORS as error:
+                if not failing:
+                    log.warning("database_unreachable", exc_info=error)
+                failing = True
+            # Only now, so that no session is let go while the database still offers it to this worker.
+            self.drain.terminating = terminated
+            if self.drain.wanted:
+                self._look_now.set()
+            await _wait(self._beat_now, 0.25 if failing else BEAT)
+
+    async def _sweep(self) -> None:
+        """Load the sessions that have work to do and no client to ask for them."""
+        while True:
+            keys: list[str] = []
+            if not self.drain.terminating and not self.drain.interrupted:
+                with suppress(*DATABASE_ERRORS):
+                    keys = await self.store.unattended(time.time(), SWEEP_BATCH)
+            admitted = 0
+            for key in keys:
+                with suppress(Rejected):
+                    self.admit(key, create=False)
+                    admitted += 1
+            await asyncio.sleep(0.05 if admitted == SWEEP_BATCH else SWEEP_INTERVAL)
+
+    async def _see_off(self) -> None:
+        """Unload idle sessions and hand over the others. Returns when the worker may exit."""
+        give_up_at = None
+        while True:
+            more = self.drain.step(self.residents.values())
+            if self.drain.is_final:
+                give_up_at = give_up_at or time.monotonic() + FINAL_PATIENCE
+                if not self.residents or time.monotonic() > give_up_at:
+                    return
+            elif self.drain.wanted and not self.residents and await self._is_dispensable():
+                return
+            patience = 0.1 if self.drain.wanted else min(1.0, max(0.05, self.launch.settings.idle_timeout))
+            await _wait(self._look_now, 0.005 if more else patience)
+
+    async def _is_dispensable(self) -> bool:
+        """An old release stays until the new one has shown that it can load each session it was given."""
+        if self.drain.terminating:
+            return True
+        try:
+            return self.lease.has_successor and not await self.store.handing_over() and not self.residents
+        except DATABASE_ERRORS:
+            return False
+
+    async def _watch(self) -> None:
+        while True:
+            SESSIONS.set(len(self.residents))
+            long_ago = time.time() - STUCK_AFTER
+            actors = (resident.actor for resident in self.residents.values())
+            stuck = {actor.ledger.key for actor in actors if actor and actor.assistant.active_since < long_ago}
+            for key in stuck - self._stuck:
+                log.warning("session_stuck", session=key, seconds=STUCK_AFTER)
+            self._stuck = stuck
+            STUCK.set(len(stuck))
+            await asyncio.sleep(2)
+
+    def _pause_intake(self, paused: bool) -> None:
+        for gateway in self.links:
+            if paused:
+                gateway.transport.pause_reading()
+            else:
+                gateway.transport.resume_reading()
+
+    def _terminate(self) -> None:
+        self._terminated = True
+        self._beat_now.set()
+
+    def _interrupt(self) -> None:
+        self.drain.interrupted = True
+        self._terminate()
+        self._look_now.set()
+
+
+async def _wait(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    event.clear()

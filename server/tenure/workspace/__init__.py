@@ -1,0 +1,6 @@
+"""The built-in application: shared values, files, an assistant that can work on them, and a summarizing job."""
+
+from tenure import App
+from tenure.workspace.session import Workspace
+
+app = App(workspace=Workspace)
