@@ -1,0 +1,3 @@
+from tenure_deploy.cli import main
+
+main()

@@ -1,0 +1,141 @@
+"""A supervisor's dealings with the database: its heartbeat, reaping leases, and moving releases along."""
+
+import math
+import os
+import socket
+import time
+from collections.abc import Callable, Collection
+
+import msgspec
+import structlog
+
+from tenure_deploy.cluster_view import Arrival, Step, View
+from tenure_deploy.configuration import is_loopback
+from tenure_protocol.database import Database, HeldConnection, read_sql
+from tenure_protocol.settings import Settings
+
+log = structlog.get_logger()
+
+_SQL = read_sql("tenure_deploy", "cluster.sql")
+_BEAT = 1.0
+_QUERY_TIMEOUT = 3.0
+_RESCUE_PAUSE = 30.0  # between offers of a build whose workers may keep failing
+_REASONS = {
+    Step.OVERTAKEN: "A later release was activated first.",
+    Step.STRANDED: "No machine is left to run its workers.",
+}
+
+
+class Contact:
+    """How long the database has been answering. After an outage every lease has run out, so none may be judged
+    until its holder has had the same chance to renew it."""
+
+    STEADY_AFTER = 3.0
+    LONGEST_GAP = 2.0  # a longer one means that the database, or this whole machine, stood still
+
+    def __init__(self) -> None:
+        self._since = self._last = -math.inf
+
+    def answered(self, now: float) -> None:
+        if now - self._last > self.LONGEST_GAP:
+            self._since = now
+        self._last = now
+
+    def failed(self) -> None:
+        self._since = self._last = -math.inf
+
+    @property
+    def steady(self) -> bool:
+        return self._last - self._since >= self.STEADY_AFTER
+
+
+class Coordinator:
+    def __init__(self, database: Database, settings: Settings, machine: str) -> None:
+        self.state = "starting"
+        self.first_release = 0  # this machine runs none older
+        self.contact = Contact()
+        self._connection = HeldConnection(database)
+        self._settings = settings
+        self._machine = machine
+        self._beaten = (-math.inf, "")
+        self._rescued_at = -math.inf
+
+    async def arrive(self, has_folder: Callable[[str], bool]) -> None:
+        """Join the cluster, and settle which release this machine starts with."""
+        # The data folder is locked, so whatever bears this machine's id is dead.
+        await self._run("forget_machine", self._machine)
+        view = await self.look()
+        others = [machine for machine in view.machines if machine.id != self._machine and not machine.expired]
+        if not self._settings.workers:
+            return
+        if is_loopback(self._settings.advertise) and any(other.host != socket.gethostname() for other in others):
+            log.warning("other machines cannot reach these workers; set --advertise to this machine's address")
+        arrival, name = view.arrival(self._settings.build), None
+        if arrival is Arrival.FOUND:
+            if not any(other.workers and other.state == "starting" for other in others):
+                for release in view.queue:
+                    await self.abandon(release.id, "The server stopped before this release was activated.")
+            # A reboot must not swap a named release for whatever is in the working directory.
+            last = view.current
+            if last and last.name and last.build == self._settings.build and has_folder(last.name):
+                name = last.name
+        if arrival in (Arrival.FOUND, Arrival.PROPOSE):
+            self.first_release = (await self._run("propose", self._settings.build, name, view.current_id))[0]
+
+    async def look(self) -> View:
+        now = time.monotonic()
+        if now - self._beaten[0] >= _BEAT or self._beaten[1] != self.state:
+            state, settings = self.state, self._settings
+            await self._run(
+                "beat", self._machine, socket.gethostname(), os.getpid(), settings.build, settings.workers, state
+            )
+            self._beaten = (now, state)
+        [row] = await self._connection.fetch(_SQL["view"], self.first_release, timeout=_QUERY_TIMEOUT)
+        self.contact.answered(time.monotonic())
+        return msgspec.json.decode(row[0], type=View)
+
+    async def advance(self, view: View) -> bool:
+        """Do what the view calls for. True if that changed anything."""
+        if self.contact.steady and (expired := view.expired()):
+            log.warning("leases expired", holders=expired)
+            await self._run("reap", expired)
+            return True
+        if view.queue:
+            return await self._advance_release(view.queue[0].id, view.next_step())
+        can_rescue = self._settings.workers and self.state == "serving" and self.contact.steady
+        if can_rescue and view.is_orphaned() and time.monotonic() - self._rescued_at > _RESCUE_PAUSE:
+            log.warning("the current build has no machine left; offering this one", build=self._settings.build)
+            await self._run("propose", self._settings.build, None, view.current_id)
+            self._rescued_at = time.monotonic()
+            return True
+        return False
+
+    async def abandon(self, release: int, reason: str) -> None:
+        storable = reason.replace("\0", "").encode(errors="replace").decode()
+        if await self._run("abandon", release, storable) and self.state != "starting":
+            log.error("release abandoned", release=release, error=reason)
+
+    async def forget(self, children: Collection[str]) -> None:
+        """End dead children's leases now, so that their sessions need not wait for them to expire."""
+        await self._run("forget", list(children))
+
+    async def leave(self) -> None:
+        try:
+            await self._run("forget_machine", self._machine)
+        finally:
+            self._connection.close()
+
+    async def _advance_release(self, release: int, step: Step) -> bool:
+        if step is Step.START:
+            await self._run("start", release)
+        elif step is Step.ACTIVATE:
+            if await self._run("activate", release):
+                log.info("release activated", release=release)
+        elif step is Step.OVERTAKEN or (step is Step.STRANDED and self.contact.steady):
+            await self.abandon(release, _REASONS[step])
+        else:
+            return False
+        return True
+
+    async def _run(self, statement: str, *args: object) -> list[int]:
+        return [row[0] for row in await self._connection.fetch(_SQL[statement], *args, timeout=_QUERY_TIMEOUT)]

@@ -1,0 +1,166 @@
+"""A machine's workers and gateways: starting them, noticing that they died or froze, and replacing them."""
+
+import os
+import secrets
+import signal
+import socket
+import sys
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import structlog
+
+from tenure_deploy.child import Child
+from tenure_deploy.cluster_view import View
+from tenure_deploy.configuration import MachineSettings
+from tenure_deploy.processes import describe_exit
+from tenure_deploy.sources import Code
+from tenure_protocol.settings import Launch
+
+log = structlog.get_logger()
+
+FROZEN_GRACE = 30.0  # a process that wakes within this can still close its connections properly
+STOP_GRACE = 10.0
+
+
+@dataclass
+class Backoff:
+    """Paces the restarts of one group of children. The first is immediate."""
+
+    LONGEST = 10.0
+    SETTLED = 5.0  # a child that served this long did not die of starting
+
+    failures: int = 0
+    until: float = 0.0
+
+    def record(self, served: float, now: float) -> None:
+        self.failures = 0 if served >= self.SETTLED else self.failures
+        self.until = now + (min(self.LONGEST, 0.125 * 2 ** min(self.failures, 10)) if self.failures else 0.0)
+        self.failures += 1
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A child that crashed or never became ready."""
+
+    release: int | None
+    reason: str
+    served: bool = False
+
+
+class Crew:
+    def __init__(self, settings: MachineSettings, machine: str, listener: socket.socket, metrics: Path) -> None:
+        self.children: list[Child] = []
+        self.dead: set[str] = set()  # whose rows are still to be deleted
+        self.failures: list[Failure] = []  # not yet acted on
+        self._settings = settings
+        self._machine = machine
+        self._listener = listener
+        self._metrics = metrics
+        self._home = Path.cwd()
+        self._backoff: defaultdict[int | None, Backoff] = defaultdict(Backoff)
+        self._environment = os.environ | {
+            "PROMETHEUS_MULTIPROC_DIR": str(metrics),
+            "TENURE_FETCH_HOSTS": ",".join(settings.fetch_hosts),
+            "TENURE_LOG_TERMINAL": "1" if sys.stderr.isatty() else "0",
+            "PYTHONUNBUFFERED": "1",
+        }
+
+    def counted(self, release: int | None) -> list[Child]:
+        """The workers of a release, or for None the gateways, that are starting or serving."""
+        return [child for child in self.children if child.release == release and not (child.replaced or child.lost)]
+
+    def ready(self, release: int | None) -> int:
+        return sum(child.ready_at is not None for child in self.counted(release))
+
+    def collect(self, now: float) -> None:
+        """Deal with children that have exited, and kill those whose time is up."""
+        for child in list(self.children):
+            if (code := child.exit_code) is not None:
+                self._bury(child, code, now)
+            elif now >= child.kill_at:
+                log.warning(f"killing a {child.kind} that did not stop", pid=child.pid)
+                child.kill()
+
+    def observe(self, view: View, steady: bool, now: float) -> None:
+        rows = {member.id: member for member in view.members}
+        for child in self.children:
+            row = rows.get(child.id)
+            if child.ready_at is None:
+                self._observe_start(child, row is not None, now)
+            elif row is None and steady and not (child.lost or child.replaced):
+                log.warning(f"a {child.kind} lost its lease; replacing it", pid=child.pid)
+                child.lost, child.kill_at = True, now + FROZEN_GRACE
+            elif row is not None and child.lost and not child.replaced:  # only a gateway may come back
+                child.lost, child.kill_at = False, float("inf")
+            elif row is not None and (row.state == "draining" or (row.release or view.current_id) < view.current_id):
+                child.replaced = True
+            elif row is None and steady and not child.lost:  # froze while draining
+                child.lost, child.kill_at = True, min(child.kill_at, now + FROZEN_GRACE)
+
+    def fill(self, code: Code | None, release: int | None, now: float) -> None:
+        """Keep the set number of one release's workers, or for None of gateways."""
+        size = self._settings.workers if release else self._settings.gateways
+        for surplus in self.counted(release)[size:]:  # the youngest, which has the fewest clients
+            surplus.stop(signal.SIGTERM, now + FROZEN_GRACE)
+        while len(self.counted(release)) < size and now >= self._backoff[release].until:
+            try:
+                self.children.append(self._start(code, release, now))
+            except OSError as error:
+                self._backoff[release].record(0, now)
+                self.failures.append(Failure(release, f"Cannot run {error.filename}: {error.strerror}."))
+                return
+
+    def dismiss(self, wanted: Collection[int], current: int, now: float) -> None:
+        """Stop the workers of abandoned releases. Those of replaced ones drain and leave by themselves."""
+        for child in self.children:
+            unwanted = child.release is not None and child.release not in wanted and not child.replaced
+            if unwanted and ((child.release or 0) > current or child.ready_at is None):
+                child.stop(signal.SIGINT, now + STOP_GRACE)
+        for release in self._backoff.keys() - {None, *wanted}:
+            del self._backoff[release]
+
+    def _observe_start(self, child: Child, registered: bool, now: float) -> None:
+        if registered:
+            child.mark_ready(now)
+        elif not child.replaced and now - child.started_at > self._settings.start_timeout:
+            waited = f"{self._settings.start_timeout:g} s (--start-timeout)"
+            hint = "; the application may be blocking while it is imported" if child.release else ""
+            self.failures.append(Failure(child.release, child.explain(f"was not ready within {waited}{hint}")))
+            self._backoff[child.release].record(0, now)
+            child.stop(signal.SIGKILL, now + STOP_GRACE)
+
+    def _start(self, code: Code | None, release: int | None, now: float) -> Child:
+        launch = Launch(
+            settings=self._settings,
+            id=f"{'w' if code else 'g'}-{secrets.token_hex(6)}",
+            machine=self._machine,
+            release=release or 0,
+            listener=-1 if code else self._listener.fileno(),
+        )
+        if code is None:
+            # -P keeps the application's folder off the path of a process that must never import from it.
+            return Child(launch, [sys.executable, "-P", "-m", "tenure_gateway"], self._home, self._environment, now)
+        environment = self._environment
+        if code.python != Path(sys.executable):
+            path = f"{code.python.parent}{os.pathsep}{environment.get('PATH', os.defpath)}"
+            environment = environment | {"VIRTUAL_ENV": str(code.python.parent.parent), "PATH": path}
+        return Child(launch, code.command, code.folder, environment, now)
+
+    def _bury(self, child: Child, code: int, now: float) -> None:
+        from prometheus_client.multiprocess import mark_process_dead  # slow to import, and not needed to start
+
+        self.children.remove(child)
+        self.dead.add(child.id)
+        child.bury()
+        mark_process_dead(child.pid, str(self._metrics))  # type: ignore[no-untyped-call]
+        if child.ready_at is not None:
+            report = log.info if code == 0 else log.warning
+            report(f"a {child.kind} {describe_exit(code)}", pid=child.pid, release=child.release)
+        if child.replaced or child.lost:
+            return
+        self._backoff[child.release].record(0 if child.ready_at is None else now - child.ready_at, now)
+        if child.ready_at is None or code != 0:
+            self.failures.append(Failure(child.release, child.explain(), served=child.ready_at is not None))

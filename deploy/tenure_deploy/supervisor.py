@@ -1,0 +1,189 @@
+"""The loop that keeps one machine's processes in step with the database, and the order in which they stop."""
+
+import asyncio
+import math
+import signal
+import socket
+import time
+from contextlib import suppress
+
+import structlog
+
+from tenure_deploy.cluster_view import Release, View
+from tenure_deploy.configuration import MachineSettings
+from tenure_deploy.coordinator import Coordinator
+from tenure_deploy.crew import STOP_GRACE, Crew, Failure
+from tenure_deploy.data_folder import DataFolder
+from tenure_deploy.processes import eventually
+from tenure_deploy.sources import Code, Sources
+from tenure_protocol.database import DATABASE_ERRORS, Database
+from tenure_protocol.errors import StartupError
+from tenure_protocol.logs import describe
+
+log = structlog.get_logger()
+
+_IDLE_TICK = 0.25
+_BUSY_TICK = 0.05  # while something is starting
+_DRAIN_MARGIN = 30.0
+
+
+class Supervisor:
+    def __init__(
+        self, settings: MachineSettings, database: Database, folder: DataFolder, listener: socket.socket
+    ) -> None:
+        self.started = asyncio.Event()
+        self.sources = Sources(settings, folder.sources)
+        self.view = View()
+        self._settings = settings
+        self._listener = listener
+        self._machine = folder.machine_id()
+        self._coordinator = Coordinator(database, settings, self._machine)
+        self._crew = Crew(settings, self._machine, listener, folder.metrics)
+        self._code: dict[int, Code] = {}
+        self._copying: dict[int, asyncio.Task[Code]] = {}
+        self._wake = asyncio.Event()
+        self._in_contact = True
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether this machine does its share of the current release. One of another build has none."""
+        current = self.view.current
+        has_share = current is not None and current.build == self._settings.build
+        serving = self._coordinator.state == "serving" and self._in_contact
+        return serving and (not has_share or self._crew.ready(self.view.current_id) > 0)
+
+    async def run(self) -> None:
+        """Until cancelled. Raises StartupError if the machine cannot start; after that, nothing ends it."""
+        asyncio.get_running_loop().add_signal_handler(signal.SIGCHLD, self._wake.set)
+        try:
+            await self._coordinator.arrive(self.sources.has_folder)
+        except DATABASE_ERRORS as error:
+            raise StartupError(f"Cannot use the database: {describe(error)}") from None
+        while True:
+            self._wake.clear()
+            self._crew.collect(time.monotonic())
+            try:
+                await self._reconcile()
+            except DATABASE_ERRORS as error:
+                # Nothing is started meanwhile: it could not register, and would only run up the backoff.
+                self._coordinator.contact.failed()
+                if self._in_contact:
+                    log.warning("the database is not answering", error=describe(error))
+                self._in_contact = False
+            starting = self.view.queue or any(child.ready_at is None for child in self._crew.children)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_BUSY_TICK if starting and self._in_contact else _IDLE_TICK):
+                    await self._wake.wait()
+
+    async def stop_children(self, how: signal.Signals) -> None:
+        """Workers first, so that clients keep their sockets while sessions move. May be repeated more harshly."""
+        self._coordinator.state = "leaving"
+        self._wake.set()
+        patient = how is signal.SIGTERM
+        await self._stop("worker", how, self._settings.drain_deadline + _DRAIN_MARGIN if patient else STOP_GRACE)
+        if self._settings.gateways:
+            self._listener.close()  # or connections that no gateway will accept would queue instead of failing
+        await self._stop("gateway", how, _DRAIN_MARGIN if patient else STOP_GRACE)
+
+    async def leave(self) -> None:
+        """After `run` has ended."""
+        await self.stop_children(signal.SIGKILL)
+        await asyncio.gather(*self._copying.values(), return_exceptions=True)
+        with suppress(*DATABASE_ERRORS):  # the rows expire
+            await self._coordinator.leave()
+
+    async def _stop(self, kind: str, how: signal.Signals, grace: float) -> None:
+        def all_gone() -> bool:
+            self._crew.collect(time.monotonic())
+            return not any(child.kind == kind for child in self._crew.children)
+
+        for child in self._crew.children:
+            if child.kind == kind or how is signal.SIGKILL:
+                child.stop(how, time.monotonic() + grace)
+        await eventually(all_gone, math.inf)
+
+    async def _reconcile(self) -> None:
+        coordinator, crew = self._coordinator, self._crew
+        if dead := set(crew.dead):
+            await coordinator.forget(dead)
+            crew.dead -= dead
+        self.view = view = await coordinator.look()
+        if not self._in_contact:
+            log.info("the database is answering again")
+        self._in_contact = True
+        crew.observe(view, coordinator.contact.steady, time.monotonic())
+        if crew.failures:
+            await self._report(crew.failures[0], view)
+            del crew.failures[0]
+            self._wake.set()
+        elif await coordinator.advance(view):
+            self._wake.set()
+        elif coordinator.state != "leaving":
+            self._staff(view, time.monotonic())
+            if coordinator.state == "starting":
+                self._check_start(view)
+
+    def _wanted(self, view: View) -> list[Release]:
+        releases = view.wanted(self._settings.build) if self._settings.workers else []
+        return [release for release in releases if release.id >= self._coordinator.first_release]
+
+    def _staff(self, view: View, now: float) -> None:
+        wanted = {release.id: release for release in self._wanted(view)}
+        self._crew.dismiss(wanted, view.current_id, now)
+        for release in wanted.values():
+            if code := self._code_of(release):
+                self._crew.fill(code, release.id, now)
+        self._crew.fill(None, None, now)
+        self._code = {release: code for release, code in self._code.items() if release in wanted}
+        for unwanted in [release for release, task in self._copying.items() if task.done() and release not in wanted]:
+            self._copying.pop(unwanted).exception()
+
+    def _code_of(self, release: Release) -> Code | None:
+        """None until it has been copied, which happens aside so that a slow disk stops no heartbeat."""
+        if release.id in self._code:
+            return self._code[release.id]
+        task = self._copying.get(release.id)
+        if task is None and not self._copying:
+            self._copying[release.id] = asyncio.create_task(self._copy(release))
+        elif task is not None and task.done():
+            try:
+                self._code[release.id] = self._copying.pop(release.id).result()
+            except StartupError as error:
+                self._crew.failures.append(Failure(release.id, str(error)))
+        return self._code.get(release.id)
+
+    async def _copy(self, release: Release) -> Code:
+        try:
+            code = await asyncio.to_thread(self.sources.prepare, release)
+        except StartupError:
+            if release.active and self.started.is_set():
+                await asyncio.sleep(_DRAIN_MARGIN)  # it cannot be abandoned, so it will be tried again
+            raise
+        finally:
+            self._wake.set()
+        with suppress(OSError):
+            await asyncio.to_thread(self.sources.prune, {code.archive, *(used.archive for used in self._code.values())})
+        self._wake.set()
+        return code
+
+    async def _report(self, failure: Failure, view: View) -> None:
+        pending = any(release.id == failure.release for release in view.queue)
+        if failure.release and pending:
+            await self._coordinator.abandon(failure.release, f"{failure.reason} (on {socket.gethostname()})")
+        is_needed = failure.release in (None, view.current_id, self._coordinator.first_release)
+        if self._coordinator.state == "starting" and is_needed:
+            raise StartupError(failure.reason)
+        if not (pending or failure.served):
+            log.error("a process could not start", release=failure.release, error=failure.reason)
+
+    def _check_start(self, view: View) -> None:
+        if view.current_id < self._coordinator.first_release:
+            if view.awaited and view.awaited.error:
+                raise StartupError(f"Release {view.awaited.id} was abandoned: {view.awaited.error}")
+            return
+        has_share = view.current in self._wanted(view)
+        workers_ready = not has_share or self._crew.ready(view.current_id) >= self._settings.workers
+        if workers_ready and self._crew.ready(None) >= self._settings.gateways:
+            self._coordinator.state = "serving"
+            self._wake.set()
+            self.started.set()
