@@ -10,11 +10,22 @@ import pytest
 from tenure_deploy.postgres import EmbeddedPostgres
 from tests.support.cluster import Cluster
 
+_shared = []
+
 
 def run_aside(work):
     """Run a coroutine from a plain fixture without disturbing the test's own event loop."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(asyncio.run, work).result()
+
+
+async def execute(url, *statements):
+    connection = await asyncpg.connect(url)
+    try:
+        for statement in statements:
+            await connection.execute(statement)
+    finally:
+        await connection.close()
 
 
 @pytest.fixture(scope="session")
@@ -25,6 +36,8 @@ def postgres(tmp_path_factory):
     with ThreadPoolExecutor(1) as thread:
         try:
             thread.submit(asyncio.run, server.start()).result()
+            # Tests kill processes, never the kernel, so flushing to disk would only make them slower.
+            run_aside(execute(server.url(), "ALTER SYSTEM SET fsync = off", "SELECT pg_reload_conf()"))
             yield server
         finally:
             thread.submit(asyncio.run, server.stop(immediate=True)).result()
@@ -34,16 +47,12 @@ def postgres(tmp_path_factory):
 def new_database(postgres):
     """Makes an empty database and returns its URL. For fixtures wider than one test."""
 
-    async def create():
+    def create():
         name = f"test_{secrets.token_hex(6)}"
-        connection = await asyncpg.connect(postgres.url())
-        try:
-            await connection.execute(f"CREATE DATABASE {name}")
-        finally:
-            await connection.close()
+        run_aside(execute(postgres.url(), f"CREATE DATABASE {name}"))
         return postgres.url(name)
 
-    return lambda: run_aside(create())
+    return create
 
 
 @pytest.fixture
@@ -57,3 +66,35 @@ async def cluster(tmp_path, database_url):
     """No machine runs until `await cluster.start(...)`."""
     async with Cluster(tmp_path, database_url) as cluster:
         yield cluster
+
+
+@pytest.fixture(scope="module")
+def serve(tmp_path_factory, new_database):
+    """Starts a server that a module's tests share, whatever event loop each runs in. Takes what `cluster.start` does.
+
+    @pytest.fixture(scope="module")
+    def server(serve):
+        return serve(APP_SOURCE, debounce=0.1)      # a Machine; `server.cluster` has `fetch` and `owner`
+    """
+    machines = []
+
+    def start(source=None, **options):
+        machine = Cluster(tmp_path_factory.mktemp("shared"), new_database()).machine(source, **options)
+        machines.append(machine)
+        _shared.append(machine)
+        machine.launch()  # in this thread, since the server ends with the thread that started it
+        return run_aside(machine.ready())
+
+    yield start
+    for machine in machines:
+        _shared.remove(machine)
+        for member in machine.cluster.machines:
+            run_aside(member.kill())
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.failed:
+        report.sections += [("Log of a shared server", machine.logs()[-8000:]) for machine in _shared]
+    return report

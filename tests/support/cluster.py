@@ -6,6 +6,8 @@
         os.kill((await cluster.owner("board/b1"))["pid"], signal.SIGKILL)
         await machine.deploy(NEW_SOURCE)
 
+To share one server among a module's tests, see the `serve` fixture in conftest.py.
+
 Without a URL the cluster runs a PostgreSQL of its own, which `stop_postgres` may stop. With `embedded=True` its
 one machine runs the embedded one, as a plain `tenure up` does.
 """
@@ -20,7 +22,7 @@ import sys
 import tempfile
 import textwrap
 import time
-from contextlib import suppress
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,7 +35,7 @@ from tenure_gateway.releases import cluster_status
 from tenure_protocol.database import DATABASE_ERRORS, Database
 
 TENURE = [sys.executable, "-P", "-m", "tenure_deploy"]
-_SCRUBBED = ("ANTHROPIC_", "OPENAI_", "TENURE_", "PROMETHEUS_", "PG")
+_SCRUBBED = ("ANTHROPIC_", "OPENAI_", "TENURE_", "PROMETHEUS_", "PG", "PYTHONDONTWRITEBYTECODE")
 
 
 async def until(predicate, timeout=60.0, interval=0.05, what=None):
@@ -53,7 +55,8 @@ async def until(predicate, timeout=60.0, interval=0.05, what=None):
 
 
 def clean_environment(extra=None):
-    """This process's environment without anything that could point a test at a real model or server."""
+    """This process's environment without anything that could point a test at a real model or server, or that
+    would have every process compile Tenure again."""
     return {name: value for name, value in os.environ.items() if not name.startswith(_SCRUBBED)} | (extra or {})
 
 
@@ -247,9 +250,10 @@ class Cluster:
         self.machines = []
         self.postgres = None if database_url or embedded else EmbeddedPostgres(self.folder / "database")
         self._embedded = embedded
-        self._database = None
+        self._database = self._loop = None
 
     async def __aenter__(self):
+        self._loop = asyncio.get_running_loop()
         if self.postgres:
             await self.postgres.start()
             self.database_url = self.postgres.url()
@@ -287,15 +291,28 @@ class Cluster:
         return await self.machine(source, **options).start()
 
     async def database(self):
+        """A Database that the cluster closes. Only for the event loop that entered the cluster."""
+        assert self._loop is asyncio.get_running_loop(), "a shared server's tests use `fetch` or `connected`"
         self._database = self._database or await Database.open(self.database_url, size=2)
         return self._database
 
+    @asynccontextmanager
+    async def connected(self):
+        """A Database for any event loop: each test of a shared server has its own."""
+        if self._loop is asyncio.get_running_loop():
+            yield await self.database()
+        else:
+            with closing(await Database.open(self.database_url, size=1)) as database:
+                yield database
+
     async def fetch(self, statement, *args):
-        return await (await self.database()).pool.fetch(statement, *args)
+        async with self.connected() as database:
+            return await database.pool.fetch(statement, *args)
 
     async def status(self):
         """What `tenure status --json` prints, read straight from the database."""
-        return await cluster_status(await self.database())
+        async with self.connected() as database:
+            return await cluster_status(database)
 
     async def owner(self, key):
         """The row (id, pid, release, machine, state) of the worker that owns `kind/id`, or None."""
