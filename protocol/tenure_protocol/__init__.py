@@ -1,0 +1,22 @@
+"""What a program needs to talk to a Tenure server: the client, tokens and the exceptions."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from tenure_protocol.errors import Rejected, TenureError
+
+if TYPE_CHECKING:
+    from tenure_protocol.client import Client
+    from tenure_protocol.client_outbox import Ack
+    from tenure_protocol.tokens import mint_token
+else:
+    # Every Tenure process imports this package, and most have no use for a WebSocket client.
+    _MODULES = {"Ack": "client_outbox", "Client": "client", "mint_token": "tokens"}
+
+    def __getattr__(name):
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+__all__ = ["Ack", "Client", "Rejected", "TenureError", "mint_token"]

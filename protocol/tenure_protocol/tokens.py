@@ -1,0 +1,51 @@
+"""Tokens for a server that was started with --jwt-secret."""
+
+import math
+import time
+from collections.abc import Iterable
+from typing import Literal
+
+from tenure_protocol.wire import NAME
+
+
+def mint_token(
+    secret: str,
+    user: str,
+    *,
+    sessions: Iterable[str],
+    access: Literal["read", "write", "admin"] = "write",
+    name: str | None = None,
+    expires_in: float = 3600,
+    issuer: str | None = None,
+    audience: str | None = None,
+) -> str:
+    """An HS256 JWT that lets `user` into `sessions`: each is `kind/id`, or a prefix of that ending in `*`."""
+    import jwt  # slow to import, as it loads cryptography
+
+    if not secret:
+        raise ValueError("The secret is empty. Pass the server's --jwt-secret.")
+    if not isinstance(user, str) or not user:
+        raise ValueError(f"The user must be a string that is not empty, not {user!r}.")
+    if access not in ("read", "write", "admin"):
+        raise ValueError(f"Access is read, write or admin, not {access!r}.")
+    if not math.isfinite(expires_in):
+        raise ValueError("A token must expire. Give expires_in a number of seconds.")
+    # Taken letter by letter, "board/*" would hold the pattern that matches every session.
+    patterns = [sessions] if isinstance(sessions, str) else list(sessions)
+    if not patterns:
+        raise ValueError("The token names no session. Give kind/id, or a prefix such as kind/*.")
+    for pattern in patterns:
+        if not _is_pattern(pattern):
+            raise ValueError(f"{pattern!r} matches no session. Write kind/id, or a prefix of that ending in *.")
+
+    now = time.time()
+    claims = {"sub": user, "iat": int(now), "exp": math.ceil(now + expires_in), "sessions": patterns, "access": access}
+    optional = {"name": name, "iss": issuer, "aud": audience}
+    return jwt.encode(claims | {claim: value for claim, value in optional.items() if value}, secret, "HS256")
+
+
+def _is_pattern(pattern: str) -> bool:
+    kind, slash, id = pattern.removesuffix("*").partition("/")
+    if not pattern.endswith("*"):
+        return bool(NAME.fullmatch(kind) and NAME.fullmatch(id))
+    return bool((NAME.fullmatch(kind) or not (kind or slash)) and (NAME.fullmatch(id) or not id))
