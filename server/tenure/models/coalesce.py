@@ -1,18 +1,16 @@
 """From a model's deltas to fewer, larger pieces of text that can be stored."""
 
+import json
+import re
 from collections.abc import Callable
+from contextlib import suppress
 
 from tenure.clock import Alarm, Clock
-from tenure.models.port import Part, Reply, Text, ToolResult, ToolUse
+from tenure.models.port import Part, Reply, Text, ToolUse
+from tenure_protocol.values import mend_text
 
 INTERVAL = 0.05
-
-
-def mend(text: str) -> str:
-    """Join surrogate pairs, and replace a lone half, which UTF-8 cannot hold, with U+FFFD."""
-    if text.isascii():
-        return text
-    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+_ESCAPED_SURROGATE = re.compile(r"\\ud[89a-f]", re.IGNORECASE)
 
 
 def mend_reply(reply: Reply) -> Reply:
@@ -21,11 +19,13 @@ def mend_reply(reply: Reply) -> Reply:
 
 def _mend_part(part: Part) -> Part:
     if isinstance(part, Text):
-        return Text(mend(part.text))
+        return Text(mend_text(part.text))
     if isinstance(part, ToolUse):
-        return ToolUse(mend(part.id), mend(part.name), mend(part.arguments))
-    if isinstance(part, ToolResult):
-        return ToolResult(part.id, mend(part.text), part.failed)
+        arguments = part.arguments
+        if _ESCAPED_SURROGATE.search(arguments):
+            with suppress(ValueError, RecursionError):
+                arguments = json.dumps(json.loads(arguments), ensure_ascii=False)
+        return ToolUse(mend_text(part.id), mend_text(part.name), mend_text(arguments))
     return part
 
 
@@ -70,4 +70,4 @@ class Coalescer:
         if text:
             self._next = self._clock.now() + INTERVAL
             self.delivered = True
-            self._deliver(mend(text))
+            self._deliver(mend_text(text))

@@ -1,0 +1,156 @@
+"""The Anthropic Messages API."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import anthropic
+
+from tenure.models.failures import Refusals, broken_off, connection_failure
+from tenure.models.port import Opaque, Part, Reply, Request, Stop, Text, ToolResult, ToolUse, Usage
+from tenure.models.streams import LIMITS, Tally, read_events, timeouts
+from tenure_protocol.values import mend_text
+
+# Any other reason, such as one added later, ends the reply and runs no tool.
+_STOPS: dict[str, Stop] = {
+    "tool_use": "tools",
+    "pause_turn": "paused",
+    "max_tokens": "truncated",
+    "model_context_window_exceeded": "context_full",
+    "refusal": "refused",
+}
+_DELTA_FIELDS = {
+    "text_delta": "text",
+    "input_json_delta": "partial_json",
+    "thinking_delta": "thinking",
+    "signature_delta": "signature",
+}
+_INPUT_COUNTS = ("input_tokens", "cache_creation_input_tokens", "cache_read_input_tokens")
+_CACHE = {"type": "ephemeral"}
+
+
+class AnthropicModel:
+    def __init__(self, name: str, *, url: str | None, key: str, stall: float) -> None:
+        self.name = name
+        self._refusals = Refusals(key, "ANTHROPIC_API_KEY")
+        self._client = anthropic.AsyncAnthropic(
+            api_key=key,
+            base_url=url or "https://api.anthropic.com",  # given None, the SDK would take an empty variable for a URL
+            timeout=timeouts(stall),
+            max_retries=0,
+            http_client=anthropic.DefaultAsyncHttpxClient(limits=LIMITS),
+        )
+        # Looked up now, since the first look-up imports modules and would hold up every session.
+        self._create = self._client.messages.with_streaming_response.create
+
+    async def stream(self, request: Request, on_text: Callable[[str], None], usage: Usage) -> Reply:
+        reader = _Reader(on_text, Tally(usage), self._refusals)
+        try:
+            async with self._create(model=self.name, stream=True, **_body(request)) as response:
+                if not await read_events(response.http_response, reader.handle):
+                    raise broken_off()
+        except anthropic.APIStatusError as error:
+            raise self._refusals.of_response(error.response, error.body) from error
+        except anthropic.APIConnectionError as error:
+            raise connection_failure(error.__cause__ or error) from error
+        finally:
+            reader.settle()
+        return reader.reply()
+
+    async def close(self) -> None:
+        await self._client.close()
+
+
+def _body(request: Request) -> dict[str, Any]:
+    contents = [[_block(part) for part in message.parts] for message in request.messages]
+    body: dict[str, Any] = {
+        "max_tokens": request.max_tokens,
+        "messages": [{"role": m.role, "content": blocks} for m, blocks in zip(request.messages, contents, strict=True)],
+    }
+    # One mark where this request ends and one where the last did, as the API looks back only so far for a hit.
+    for blocks in contents[-1:-4:-2]:
+        blocks[-1]["cache_control"] = _CACHE
+    if request.system.strip():
+        body["system"] = [{"type": "text", "text": request.system, "cache_control": _CACHE}]
+    if request.tools:
+        body["tools"] = [
+            {"name": t.name, "description": t.description, "input_schema": t.schema} for t in request.tools
+        ]
+    return body
+
+
+def _block(part: Part) -> dict[str, Any]:
+    if isinstance(part, Text):
+        return {"type": "text", "text": part.text}
+    if isinstance(part, ToolUse):
+        return {"type": "tool_use", "id": part.id, "name": part.name, "input": json.loads(part.arguments)}
+    if isinstance(part, ToolResult):
+        return {"type": "tool_result", "tool_use_id": part.id, "content": part.text, "is_error": part.failed}
+    return dict(json.loads(part.block))
+
+
+class _Reader:
+    """Puts one attempt's events together."""
+
+    def __init__(self, on_text: Callable[[str], None], tally: Tally, refusals: Refusals) -> None:
+        self._on_text = on_text
+        self._tally = tally
+        self._refusals = refusals
+        self._blocks: dict[int, tuple[dict[str, Any], dict[str, list[str]]]] = {}  # as started, and its deltas
+        self._counts: dict[str, int] = {}
+        self._characters = 0
+        self._counted = False
+        self._reason: str | None = None
+
+    def handle(self, event: Any) -> bool:
+        kind = event.get("type")
+        if kind == "content_block_delta":
+            if field := _DELTA_FIELDS.get(event["delta"]["type"]):
+                self._add(event["index"], field, event["delta"][field])
+        elif kind == "content_block_start":
+            block = event["content_block"]
+            self._blocks[event["index"]] = (block, {})
+            if block["type"] == "text" and block.get("text"):
+                self._add(event["index"], "text", block["text"])
+        elif kind == "message_start":
+            self._count(event["message"].get("usage"))
+        elif kind == "message_delta":
+            self._reason = str(event["delta"].get("stop_reason") or self._reason)
+            self._counted = bool(event.get("usage"))
+            self._count(event.get("usage"))
+        elif kind == "error":
+            raise self._refusals.in_stream(event)
+        return bool(kind == "message_stop")
+
+    def settle(self) -> None:
+        if not self._counted:
+            self._tally.estimate_output(self._characters)
+
+    def reply(self) -> Reply:
+        parts: list[Part] = []
+        for block, deltas in self._blocks.values():
+            joined = {field: "".join(pieces) for field, pieces in deltas.items()}
+            if block["type"] == "text":
+                parts.append(Text(joined.get("text", "")))
+            elif block["type"] == "tool_use":
+                arguments = joined.get("partial_json") or json.dumps(block.get("input", {}))
+                parts.append(ToolUse(block["id"], block["name"], arguments))
+            elif block["type"] in ("thinking", "redacted_thinking"):
+                parts.append(Opaque(mend_text(json.dumps(block | joined, ensure_ascii=False))))
+        return Reply(tuple(parts), _STOPS.get(self._reason or "", "complete"))
+
+    def _add(self, index: int, field: str, piece: str) -> None:
+        block, deltas = self._blocks[index]
+        self._characters += len(piece)
+        deltas.setdefault(field, []).append(piece)
+        if field == "text" and block["type"] == "text":
+            self._on_text(piece)
+
+    def _count(self, reported: dict[str, Any] | None) -> None:
+        counts = self._counts
+        counts.update({name: count for name, count in (reported or {}).items() if isinstance(count, int)})
+        self._tally.report(
+            input_tokens=sum(counts.get(name, 0) for name in _INPUT_COUNTS),
+            cached_tokens=counts.get("cache_read_input_tokens", 0),
+            output_tokens=counts.get("output_tokens", 0),
+        )
