@@ -1,12 +1,12 @@
 import collections
 import copy
 import dataclasses
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 import msgspec
 import pytest
 
-from tenure.errors import DefinitionError, Incompatible
+from tenure.errors import DefinitionError, Incompatible, StateError
 from tenure.state import check_state_type, conform, initial, plain
 
 
@@ -137,3 +137,14 @@ def test_fields_of_a_newer_release_survive_edits_moves_and_copies(track):
     with board.change() as state:
         board.document.assign("app", Board, plain(state))
     assert board.raw == expected
+
+
+def test_a_union_of_literals_takes_the_values_of_each(track):
+    ending = Literal["done", "failed"]
+    task = track(msgspec.defstruct("Task", [("status", Literal["running"] | ending | None, None)]))
+    for status in ("running", "done", None, "failed"):
+        with task.change() as state:
+            state.status = status
+        assert conform(task.raw, task.cls) == {"status": status}
+    with pytest.raises(StateError, match="'lost'"), task.change() as state:
+        state.status = "lost"

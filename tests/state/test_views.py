@@ -337,7 +337,11 @@ def test_a_result_may_mix_views_with_what_msgspec_encodes(app):
         assert encode(state, 64) == msgspec.json.encode(plain(state))
 
 
-@pytest.mark.parametrize("value", [float("nan"), [2**53], "\udc00", {1: 2}, object(), cycle(), [[[[]]]]])
+@pytest.mark.parametrize("value", [float("nan"), [2**53], "\udc00", {1.5: 2}, object(), cycle(), [[[[]]]]])
 def test_a_result_that_json_cannot_hold_is_refused(value):
     with pytest.raises(StateError, match="The value"):
         encode(value, 3)
+
+
+def test_a_result_may_have_the_keys_that_a_signature_can_declare():
+    assert encode({1: "a", datetime.date(2030, 1, 2): "b"}, 3) == b'{"1":"a","2030-01-02":"b"}'

@@ -1,6 +1,5 @@
 """What a job's function works with."""
 
-import asyncio
 import inspect
 import random
 from collections.abc import Awaitable, Callable
@@ -13,6 +12,7 @@ import msgspec
 from tenure.errors import DefinitionError, StateError
 from tenure.jobs.journal import Journal
 from tenure.jobs.state import Pause, Step
+from tenure.jobs.threads import in_thread
 from tenure.models.port import Message, ModelError, Request, Text, Usage
 from tenure.signatures import type_hints
 from tenure.state import encode
@@ -82,7 +82,7 @@ class Job:
         backoff: float = 1.0,
         timeout: float = 600.0,
     ) -> T: ...
-    async def step(
+    async def step(  # type: ignore[misc]  # mypy cannot match *Args against a plain *args
         self,
         name: str,
         function: Callable[..., Any],
@@ -202,7 +202,8 @@ class Job:
         inside = _step.set(name)
         try:
             async with self._clock.timeout(timeout):
-                result = await (call() if inspect.iscoroutinefunction(call) else asyncio.to_thread(call))
+                is_async = inspect.iscoroutinefunction(call)
+                result = await (call() if is_async else in_thread(call, self._actor.jobs.threads))
                 if inspect.isawaitable(result):  # from a lambda around an async function
                     result = await result
         finally:

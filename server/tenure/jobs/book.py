@@ -1,5 +1,6 @@
 """A session's jobs, from inside the actor: starting, waking, cancelling and recovering them."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec
@@ -58,6 +59,7 @@ class JobBook:
         self._next: tuple[str, str | None] = ("", None)  # the job that is due first, and its pause or its deadline
         self.errands = Errands(actor.ledger, actor.services.tasks)
         self.api = Jobs(self)
+        self.threads: set[asyncio.Future[object]] = set()  # steps running in threads, which the test kit waits for
         self.busy = False  # a job that only sleeps or waits can be moved
 
     def journal(self, id: str) -> Journal:

@@ -38,7 +38,8 @@ def job(function: F | None = None, /, *, timeout: float | None = None, concurren
     """
 
     def define(function: F) -> F:
-        if not inspect.iscoroutinefunction(function) or not inspect.signature(function).parameters:
+        is_async = bool(inspect.iscoroutinefunction(function))
+        if not is_async or not inspect.signature(function).parameters:
             raise DefinitionError(f"Write {function.__qualname__} as `async def {function.__name__}(job: Job, ...)`.")
         if concurrency < 1 or (timeout is not None and timeout <= 0):
             raise DefinitionError(f"The timeout and concurrency of {function.__qualname__} must be above zero.")

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 # its id is not reused.
 Unknown = dict[int, tuple[object, dict[str, Any]]]
 
-SCALARS = frozenset({str, int, float, bool, type(None)})
+SCALARS: frozenset[type] = frozenset({str, int, float, bool, type(None)})
 ABSENT: Any = object()
 
 

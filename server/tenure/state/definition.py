@@ -101,6 +101,14 @@ def _class(info: inspect.StructType) -> Any:
     return typing.get_origin(info.cls) or info.cls
 
 
+def _members(union: inspect.UnionType) -> list[inspect.Type]:
+    """With its Literals as one, since a union picks a member by JSON type alone."""
+    members = [_bare(member) for member in union.types]
+    others = [member for member in members if not isinstance(member, inspect.LiteralType)]
+    values: Any = tuple(value for each in members if isinstance(each, inspect.LiteralType) for value in each.values)
+    return [inspect.LiteralType(values), *others] if values else others
+
+
 def _immutable(info: inspect.Type, seen: set[Any]) -> bool:
     match info := _bare(info):
         case inspect.StructType():
@@ -134,7 +142,7 @@ class _Compiler:
             case inspect.EnumType():
                 return ChoicePlan(f"a member of {info.cls.__name__}", info.cls)
             case inspect.UnionType():
-                return UnionPlan([self.compile(member, where) for member in info.types])
+                return UnionPlan([self.compile(member, where) for member in _members(info)])
             case inspect.StructType():
                 return self.structs.get(info.cls) or self._struct(info)
             case inspect.ListType():

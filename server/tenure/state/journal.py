@@ -160,6 +160,7 @@ class Node(msgspec.Struct, eq=False):
         path = self.pointer()
         if path is not None:
             path = f"{path}/{escape(key)}"
+            value: Fresh | msgspec.Raw
             if type(cell) is Fresh:
                 journal.fresh.append(cell)
                 encoded, value = b"null", cell

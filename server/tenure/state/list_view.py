@@ -89,7 +89,7 @@ class ListView(View, MutableSequence[Any]):
             for at in sorted(places, reverse=True):
                 node.splice(at, at + 1, [])
 
-    def insert(self, index: SupportsIndex, value: Any, /) -> None:  # type: ignore[override]
+    def insert(self, index: SupportsIndex, value: Any, /) -> None:
         node = node_of(self)
         position = slice(operator.index(index), None).indices(len(node.raw))[0]
         _splice(node, position, position, [value])

@@ -77,7 +77,7 @@ def _property(owner: str, field: Field, frozen: bool) -> property:
 def view_class(plan: StructPlan) -> type[View]:
     cls = plan.cls
     config = cls.__struct_config__
-    members: dict[str, Any] = {"__slots__": (), "__struct_config__": config}
+    members: dict[str, Any] = {"__slots__": (), "__struct_config__": config, "__struct_fields__": cls.__struct_fields__}
     if config.eq:
         members |= {"__eq__": _comparison(operator.eq), "__hash__": None}
     if config.order:

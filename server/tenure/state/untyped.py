@@ -50,7 +50,7 @@ class AnyPlan(Plan):
         if isinstance(value, str | int | float):
             return check_scalar(exact(value))
         if isinstance(value, msgspec.Struct):
-            return _IN_STRUCT.lower(_members(value), room, unknown)
+            return _ENCODABLE.lower(_members(value), room, unknown)
         return self.lower_other(value, room, unknown)
 
     def lower_other(self, value: Any, room: int, unknown: Unknown) -> Any:
@@ -89,7 +89,7 @@ class _EncodablePlan(AnyPlan):
 
 
 class _DeclaredKeys(Keys):
-    """A struct may declare a dict with keys of another type, which its reader can then convert back."""
+    """A struct or a signature may declare a dict with keys of another type, which its reader can then convert back."""
 
     def lower(self, key: Any) -> str:
         if type(key) is int or isinstance(key, enum.Enum | uuid.UUID | datetime.date):
@@ -101,15 +101,14 @@ def _members(struct: msgspec.Struct) -> Any:
     """One level of a struct's JSON form. msgspec.to_builtins would stumble on views further down."""
     config = struct.__struct_config__
     members = {} if config.tag_field is None else {config.tag_field: config.tag}
-    for key, value in zip(struct.__struct_encode_fields__, msgspec.structs.astuple(struct), strict=True):  # type: ignore[attr-defined]
+    for key, value in zip(struct.__struct_encode_fields__, msgspec.structs.astuple(struct), strict=True):
         if value is not msgspec.UNSET:
             members[key] = value
     return list(members.values()) if config.array_like else members
 
 
 ANY = AnyPlan()
-_ENCODABLE = _EncodablePlan()
-_IN_STRUCT = _EncodablePlan(_DeclaredKeys)
+_ENCODABLE = _EncodablePlan(_DeclaredKeys)
 
 
 def encode(value: Any, nesting: int) -> bytes:

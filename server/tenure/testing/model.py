@@ -1,0 +1,90 @@
+"""A model that says what the test tells it to."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import msgspec
+
+from tenure.clock import Clock
+from tenure.models.port import ModelError, Reply, Request, Text, ToolResult, ToolUse, Usage
+
+CHARS_PER_TOKEN = 4
+
+
+@dataclass(frozen=True)
+class _Line:
+    chunks: tuple[str, ...]
+    end: ToolUse | ModelError | None = None
+    pause: float = 0.0
+    hold: asyncio.Event | None = None
+
+
+class ScriptedModel:
+    """Each call takes the next line of the script. Past its end the answer is `default`, or `default(prompt)`."""
+
+    name = "scripted"
+
+    def __init__(self, default: str | Callable[[str], str] = "OK.") -> None:
+        self.requests: list[Request] = []
+        """Every call so far, retries and abandoned ones included."""
+        self._default = default
+        self._script: deque[_Line] = deque()
+        self._holds: list[asyncio.Event] = []
+        self._tool_uses = 0
+        self._clock = Clock()  # a Simulation puts its own here
+
+    @property
+    def prompts(self) -> list[str]:
+        """The messages of each request, as one text."""
+        return [_prompt(request) for request in self.requests]
+
+    def reply(self, *chunks: str, pause: float = 0.0, hold: bool = False) -> None:
+        """Stream these chunks, with `pause` seconds before each. With `hold`, do not finish before `release()`."""
+        if hold:
+            self._holds.append(asyncio.Event())
+        self._script.append(_Line(chunks, None, pause, self._holds[-1] if hold else None))
+
+    def use_tool(self, name: str, /, **args: object) -> None:
+        """Ask for a tool. Its result goes to the next call."""
+        self._tool_uses += 1
+        self._script.append(_Line((), ToolUse(f"call_{self._tool_uses}", name, msgspec.json.encode(args).decode())))
+
+    def fail(self, *chunks: str, transient: bool = False) -> None:
+        """Stream these chunks and then fail. After a transient failure the call is tried again."""
+        error = ModelError("overloaded" if transient else "model_error", "A scripted failure.", transient=transient)
+        self._script.append(_Line(chunks, error))
+
+    def release(self) -> None:
+        """Let every reply that has been scripted with `hold` finish."""
+        while self._holds:
+            self._holds.pop().set()
+
+    async def stream(self, request: Request, on_text: Callable[[str], None], usage: Usage) -> Reply:
+        self.requests.append(request)
+        prompt, default = _prompt(request), self._default
+        line = self._script.popleft() if self._script else _Line((default(prompt) if callable(default) else default,))
+        usage.input_tokens += _tokens(request.system + prompt)
+        for chunk in line.chunks:
+            if line.pause:
+                await self._clock.sleep(line.pause)
+            on_text(chunk)
+            usage.output_tokens += _tokens(chunk)
+        if line.hold:
+            await line.hold.wait()
+        if isinstance(line.end, ModelError):
+            raise line.end
+        return Reply((line.end,), "tools") if line.end else Reply((Text("".join(line.chunks)),), "complete")
+
+    async def close(self) -> None:
+        """There is no connection to close."""
+
+
+def _prompt(request: Request) -> str:
+    parts = (part for message in request.messages for part in message.parts)
+    return "\n".join(part.text for part in parts if isinstance(part, Text | ToolResult))
+
+
+def _tokens(text: str) -> int:
+    return -(-len(text) // CHARS_PER_TOKEN)

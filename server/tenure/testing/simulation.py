@@ -1,0 +1,172 @@
+"""One session under test."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast
+
+import msgspec
+import structlog
+
+from tenure.app import Kind
+from tenure.errors import Incompatible
+from tenure.models.port import Model
+from tenure.session import Session
+from tenure.testing.client import Party, SimulatedClient, State, as_type
+from tenure.testing.host import SimulatedHost
+from tenure.testing.line import Line
+from tenure.testing.model import ScriptedModel
+from tenure_protocol.link import EVENT, SERVER, Access, User
+from tenure_protocol.settings import Settings
+from tenure_protocol.wire import EventKind
+
+T = TypeVar("T")
+
+POLL = 0.002  # real seconds between looks at work that is waiting on a socket
+
+
+class Simulation(Party[State]):
+    """One session of `cls`, for an `async with` block. Its own `act` and `send` come from the server.
+
+    `settings` are those of `tenure up`, such as `debounce=0` or `max_state=4096`. With `raise_errors=False`, an
+    unexpected exception in a handler is only logged and answered with `internal`, as on a server.
+    """
+
+    def __init__(
+        self,
+        cls: type[Session[State]],
+        *,
+        id: str = "test",
+        model: Model | None = None,
+        raise_errors: bool = True,
+        **settings: Any,
+    ) -> None:
+        kind = Kind(cls.__name__.lower(), cls)
+        self._model = model or ScriptedModel()
+        checked = msgspec.convert(msgspec.to_builtins(Settings(**settings)), Settings)
+        self._host = SimulatedHost(kind, f"{kind.name}/{id}", checked, self._model, raise_errors)
+        self._lines: list[Line] = []
+        if isinstance(self._model, ScriptedModel):
+            self._model._clock = self._host.clock
+
+    async def __aenter__(self) -> Self:
+        if not structlog.is_configured():  # its default takes a good part of a second to draw each traceback
+            render = structlog.dev.ConsoleRenderer(colors=False, exception_formatter=structlog.dev.plain_traceback)
+            structlog.configure([structlog.contextvars.merge_contextvars, structlog.processors.add_log_level, render])
+        self._host.load(self._host.kind)
+        self._line = Line(self._host, SERVER)
+        await self._host.settle()
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        await self._host.unload(cleanly=False)
+        if kind is None:
+            self._host.raise_failure()
+
+    @property
+    def model(self) -> ScriptedModel:
+        if not isinstance(self._model, ScriptedModel):
+            raise TypeError("This simulation was given a model of its own, which cannot be scripted from here.")
+        return self._model
+
+    @property
+    def now(self) -> float:
+        return self._host.clock.now()
+
+    @property
+    def private(self) -> Any:
+        """A copy of the state that clients never get."""
+        return as_type(self._host.actor.ledger.document.hidden["private"], self._host.kind.private)
+
+    @property
+    def replies(self) -> list[dict[str, Any]]:
+        """Every model call for a reply, kept or discarded, as `GET S/replies` lists them."""
+        return self._records("replies")
+
+    def job_events(self, id: str) -> list[dict[str, Any]]:
+        """A job's events, as its stream sends them."""
+        return self._records(f"job:{id}")
+
+    async def join(self, user: str, *, name: str | None = None, access: Access = "write") -> SimulatedClient[State]:
+        """Connect as this user. Raises Rejected if `authorize` or `on_join` refuses."""
+        line = Line(self._host, User(user, name or user, access))
+        self._lines.append(line)
+        await line.join()
+        return SimulatedClient(line)
+
+    async def event(self, body: object, *, kind: EventKind = "external_webhook", id: str | None = None) -> None:
+        """Tell the assistant of an event from another system, as `POST S/events` does. `id` is its idempotency key."""
+        text = body if isinstance(body, str) else msgspec.json.encode(body).decode()
+        await self.send(EVENT, {"text": text, "kind": kind}, id=id)
+
+    async def advance(self, seconds: float = 0.0) -> None:
+        """Move time on, running what falls due in order. It waits for a step's thread, but not for a socket."""
+        if seconds < 0:
+            raise ValueError("Time cannot go back.")
+        target = self.now + seconds
+        await self._host.settle()
+        while self._host.clock.step_towards(target):
+            await self._host.settle()
+
+    async def until(self, condition: Callable[[], T | None], *, timeout: float = 30.0) -> T:
+        """Let time pass until `condition()` is true, and return its value. `timeout` is in real seconds.
+
+        Debounces, sleeps, backoffs and timers are skipped. While a step, tool or model call is waiting for
+        something else, such as a socket, time passes at its real speed.
+        """
+        host, clock = self._host, self._host.clock
+        give_up_at = time.monotonic() + timeout
+        await host.settle()
+        while not (value := condition()):
+            if time.monotonic() > give_up_at:
+                raise AssertionError(f"The condition was still false after {timeout:g} real seconds.")
+            if clock.next_alarm is not None and (clock.has_sleeper or not host.actor.busy):
+                clock.step_towards(clock.next_alarm)
+            elif host.actor.busy:
+                await asyncio.sleep(POLL)
+                await host.settle()  # first, so that work which has just ended is not timed out
+                clock.step_towards(self.now + POLL)
+            else:
+                raise AssertionError("The condition is false, and the session has nothing left to do.")
+            await host.settle()
+        return value
+
+    async def crash(self, *, down_for: float = 0.0, reconnect: bool = True) -> None:
+        """Lose everything that is not stored, and load the session again `down_for` seconds later.
+
+        Clients come back and resend what is unanswered. With `reconnect=False` they are gone for good.
+        """
+        await self._host.unload(cleanly=False)
+        target = self.now + down_for
+        while self._host.clock.step_towards(target):
+            pass
+        if not reconnect:
+            while self._lines:
+                self._lines.pop().joined = False
+        await self._load(self._host.kind)
+
+    async def deploy(self, cls: type[Session[T]]) -> "Simulation[T]":
+        """Hand the session to a new class at once, as at the drain deadline. Returns this simulation, retyped.
+
+        If the class cannot load the stored state, the session stays with the old one and this raises TenureError.
+        """
+        old, new = self._host.kind, Kind(self._host.kind.name, cls)
+        await self._host.unload(cleanly=True)
+        try:
+            await self._load(new)
+        except Incompatible:
+            await self._load(old)
+            raise
+        return cast("Simulation[T]", self)
+
+    async def _load(self, kind: Kind) -> None:
+        self._host.load(kind)
+        for line in (self._line, *self._lines):
+            line.reconnect()
+        await self._host.settle()
+
+    def _public(self) -> dict[str, Any]:
+        return self._host.actor.ledger.document.public
+
+    def _records(self, stream: str) -> list[dict[str, Any]]:
+        return [msgspec.json.decode(body) for _, body in sorted(self._host.records[stream].items())]
