@@ -45,6 +45,18 @@ def is_final(close_code: int) -> bool:
     return close_code == Close.TOO_LARGE or close_code >= Close.BAD_REQUEST
 
 
+def close_code_for(error_code: str) -> Close:
+    """How a socket ends when it, and not one of its actions, is refused."""
+    codes = {
+        "bad_message": Close.BAD_REQUEST,
+        "unauthorized": Close.UNAUTHORIZED,
+        "token_expired": Close.TOKEN_EXPIRED,
+        "not_found": Close.NOT_FOUND,
+        "internal": Close.UNAVAILABLE,
+    }
+    return Close.UNAVAILABLE if error_code in RETRYABLE else codes.get(error_code, Close.FORBIDDEN)
+
+
 class TenureError(Exception):
     """The root of Tenure's exceptions."""
 

@@ -75,7 +75,7 @@ class Present(_Message, tag=6):
 class Read(_Message, tag=7):
     ticket: int
     user: User
-    what: str  # state, diffs, messages, replies, valid_replies, job, job_events, state_at, inspect
+    what: str  # head, state, diffs, messages, replies, valid_replies, job, job_events, state_at, inspect
     after: int = 0
     limit: int = 0
     job: str = ""

@@ -48,6 +48,13 @@ class Tasks:
             await asyncio.wait(self.running, timeout=patience)
 
 
+async def wait_at_most(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    event.clear()
+
+
 def run_child(main: Callable[[Launch], Coroutine[Any, Any, int]]) -> NoReturn:
     launch = Launch.from_environment()
     configure_logging(launch.settings)

@@ -1,11 +1,13 @@
 """The messages between a client and a gateway."""
 
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 
 from tenure_protocol.errors import Rejected
+from tenure_protocol.link import Attendee
 
 NAME = re.compile(r"[A-Za-z0-9_.:-]{1,128}")  # a session's kind or id, or a job's id
 NAME_RULE = "1 to 128 characters of A-Z a-z 0-9 _ . : -"
@@ -39,9 +41,11 @@ class Auth(msgspec.Struct, tag="auth"):
 
 ClientMessage = Act | Presence | Ping | Auth
 PONG = b'{"type":"pong"}'
+AUTHENTICATED = b'{"type":"authenticated"}'
 
 _decode = msgspec.json.Decoder(ClientMessage).decode
 _json = msgspec.json.encode
+_LEADING_ID = re.compile(rb'\s*\{[^{\[]*?(?<!\\)("id"\s*:\s*"(?:[^"\\]|\\.)*")')
 
 
 class _Identified(msgspec.Struct):
@@ -66,6 +70,12 @@ def salvage_id(data: bytes) -> str | None:
         return None
 
 
+def leading_id(start: bytes) -> str | None:
+    """The id in the first bytes of a message, if it comes before any nested value."""
+    match = _LEADING_ID.match(start)
+    return salvage_id(b"{%b}" % match[1]) if match else None
+
+
 def sync(log: str, seq: int, state: bytes) -> bytes:
     return b'{"type":"sync","log":%b,"seq":%d,"state":%b}' % (_json(log), seq, state)
 
@@ -81,6 +91,12 @@ def diff(seq: int, patch: bytes, by: str | None, act: str | None, events: list[d
     if events:
         extra += b',"events":%b' % _json(events)
     return b'{"type":"diff","seq":%d,"patch":%b%b}' % (seq, patch, extra)
+
+
+def presence(changes: Mapping[str, Attendee | None], you: str | None = None) -> bytes:
+    clients = {client: each and msgspec.Raw(each.data) for client, each in changes.items()}
+    users = {client: {"id": each.user.id, "name": each.user.name} for client, each in changes.items() if each}
+    return _json({"type": "presence", "clients": clients, "users": users, **({"you": you} if you else {})})
 
 
 def ack(id: str, seq: int, result: bytes) -> bytes:

@@ -45,6 +45,8 @@ def read(actor: "Actor", channel: Channel, request: link.Read) -> Answer | None:
     """None if the answer is in the store, from where the host sends it."""
     authorize(actor, request.user, None)
     ledger = actor.ledger
+    if request.what == "head":
+        return Answer(request.ticket, ledger.seq, b"")
     if request.what == "state":
         return Answer(request.ticket, ledger.seq, msgspec.json.encode(ledger.document.public))
     if request.what == "inspect":

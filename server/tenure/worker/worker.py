@@ -25,7 +25,7 @@ from tenure.worker.scheduler import Scheduler
 from tenure_protocol.database import DATABASE_ERRORS, Database
 from tenure_protocol.errors import Rejected, StartupError
 from tenure_protocol.logs import describe
-from tenure_protocol.process import watch_loop_lag
+from tenure_protocol.process import wait_at_most, watch_loop_lag
 from tenure_protocol.settings import Launch
 
 LEASE_LOST = 4  # the exit code
@@ -140,7 +140,7 @@ class Worker:
             self.drain.terminating = terminated
             if self.drain.wanted:
                 self._look_now.set()
-            await _wait(self._beat_now, 0.25 if failing else BEAT)
+            await wait_at_most(self._beat_now, 0.25 if failing else BEAT)
 
     async def _sweep(self) -> None:
         """Load the sessions that have work to do and no client to ask for them."""
@@ -168,7 +168,7 @@ class Worker:
             elif self.drain.wanted and not self.residents and await self._is_dispensable():
                 return
             patience = 0.1 if self.drain.wanted else min(1.0, max(0.05, self.launch.settings.idle_timeout))
-            await _wait(self._look_now, 0.005 if more else patience)
+            await wait_at_most(self._look_now, 0.005 if more else patience)
 
     async def _is_dispensable(self) -> bool:
         """An old release stays until the new one has shown that it can load each session it was given."""
@@ -206,10 +206,3 @@ class Worker:
         self.drain.interrupted = True
         self._terminate()
         self._look_now.set()
-
-
-async def _wait(event: asyncio.Event, seconds: float) -> None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()
-    event.clear()

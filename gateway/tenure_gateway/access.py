@@ -1,0 +1,106 @@
+"""Who gets in, and to what."""
+
+import hmac
+import ipaddress
+from collections.abc import Mapping
+from urllib.parse import urlsplit
+
+import msgspec
+from starlette.datastructures import Headers
+
+from tenure_gateway.tokens import TokenReader
+from tenure_protocol.errors import Rejected
+from tenure_protocol.link import OPERATOR, Access, User
+from tenure_protocol.settings import Settings
+
+_RANK: dict[Access, int] = {"read": 0, "write": 1, "admin": 2}
+_EVERY_SESSION = ("*",)
+MAX_NAME = 256
+
+
+class Grant(msgspec.Struct, frozen=True):
+    user: User
+    sessions: tuple[str, ...] = _EVERY_SESSION
+    expires: float | None = None
+    unchecked: bool = False  # no token is required, so nothing about a session is held back
+
+    def require(self, key: str, access: Access) -> None:
+        if not any(key.startswith(each[:-1]) if each.endswith("*") else key == each for each in self.sessions):
+            raise Rejected("forbidden", "This token is not for this session.")
+        if _RANK[self.user.access] < _RANK[access] and not self.unchecked:
+            raise Rejected("forbidden", f"This needs {access} access, and the token has {self.user.access}.")
+
+    def require_operator(self) -> None:
+        if self.unchecked:
+            raise Rejected("unauthorized", "This needs the admin token, which is in the server's data folder.")
+        if self.user.access != "admin" or "*" not in self.sessions:
+            raise Rejected("forbidden", "This needs the admin token, or admin access to every session.")
+
+
+class Gate:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._tokens = TokenReader(settings) if settings.jwt_secret or settings.jwks_url else None
+        self.origins = [origin.strip().rstrip("/").lower() for origin in settings.allowed_origins]
+        self.is_local = self._tokens is None and not settings.allow_anonymous
+
+    def check_source(self, headers: Headers, *, any_origin: bool = False) -> None:
+        """Keep out pages of other sites, including one whose name has been pointed at this machine."""
+        host, origin = headers.get("host", "").lower(), headers.get("origin")
+        if self.is_local and not _is_loopback(host):
+            raise Rejected(
+                "forbidden",
+                "This server requires no token, so it answers only as localhost. "
+                "To serve another name, set --jwt-secret, --jwks-url or --allow-anonymous.",
+            )
+        if any_origin or "*" in self.origins:
+            return
+        if origin is None:
+            # An image or a frame sends no Origin, and would still join a session.
+            foreign = self._tokens is None and headers.get("sec-fetch-site") in ("cross-site", "same-site")
+        else:
+            foreign = origin.lower() not in (*self.origins, f"http://{host}", f"https://{host}")
+        if foreign:
+            raise Rejected("forbidden", "Pages of this origin may not connect. List it in --allowed-origins.")
+
+    async def admit(self, headers: Headers, query: Mapping[str, str]) -> Grant:
+        if token := presented_token(headers, query):
+            return await self.identify(token)
+        if self._tokens is not None:
+            raise Rejected("unauthorized", "This needs a token, as `Authorization: Bearer TOKEN` or ?token=.")
+        name = query.get("user") or "anonymous"
+        return Grant(_client(name, name, "write", "bad_message"), unchecked=True)
+
+    async def identify(self, token: str) -> Grant:
+        admin = self._settings.admin_token
+        if admin and hmac.compare_digest(token.encode(errors="replace"), admin.encode()):
+            return Grant(OPERATOR)
+        if self._tokens is None:
+            raise Rejected("unauthorized", "That is not the admin token, and this server accepts no other.")
+        claims = await self._tokens.read(token)
+        user = _client(claims.sub, claims.name or claims.sub, claims.access, "unauthorized")
+        return Grant(user, (claims.sessions,) if isinstance(claims.sessions, str) else claims.sessions, claims.exp)
+
+
+def presented_token(headers: Headers, query: Mapping[str, str]) -> str:
+    scheme, _, token = headers.get("authorization", "").partition(" ")
+    return (token.strip() if scheme.lower() == "bearer" else "") or query.get("token", "")
+
+
+def check_action_name(name: str) -> None:
+    if name.startswith("$"):
+        raise Rejected("forbidden", "Actions that start with $ are Tenure's own.")
+
+
+def _client(id: str, name: str, access: Access, code: str) -> User:
+    if id.startswith("$") or not 0 < len(id) <= MAX_NAME:
+        raise Rejected(code, f"A user's id has 1 to {MAX_NAME} characters and does not start with $.")
+    return User(id, name[:MAX_NAME], access)
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        name = (urlsplit(f"//{host}").hostname or "").removesuffix(".")
+        return name == "localhost" or name.endswith(".localhost") or ipaddress.ip_address(name).is_loopback
+    except ValueError:
+        return False

@@ -1,0 +1,128 @@
+"""What a socket and an event stream have in common: a grant, a place in a session's feed, and a way to end."""
+
+import asyncio
+import secrets
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from prometheus_client import Counter
+
+from tenure_gateway.access import Grant
+from tenure_gateway.feed import Framing
+from tenure_protocol import link
+from tenure_protocol.errors import Close, Rejected, close_code_for
+from tenure_protocol.link import Answer
+
+if TYPE_CHECKING:
+    from tenure_gateway.gateway import Gateway
+
+MISSED_BEATS = 3
+STALLED = 2.0  # seconds in which a reader that is over its byte cap takes nothing
+ROOM_FOR_A_PAGE = 256 * 1024
+
+DROPPED_READERS = Counter("tenure_dropped_readers", "Connections ended because they stopped reading.")
+
+
+class Connection(ABC):
+    framing: Framing
+
+    def __init__(self, gateway: "Gateway", key: str, grant: Grant, transport: asyncio.Transport) -> None:
+        self.gateway = gateway
+        self.transport = transport
+        self.id = secrets.token_urlsafe(9)
+        self.route = gateway.route(key)
+        self.seq: int | None = None  # of the last diff written; None until it is in the session
+        self.joining = False  # the owner may have heard of it
+        self.joined = False
+        self.ended = False
+        self.presence: bytes | None = None
+        self.held: list[bytes] = []  # messages that must not overtake the diffs before them
+        self._expiry: asyncio.TimerHandle | None = None
+        self._next_beat = asyncio.get_running_loop().call_later(gateway.settings.heartbeat, self._beat)
+        self.set_grant(grant)
+        gateway.connections.add(self)
+        self.route.connections.add(self)
+
+    @abstractmethod
+    def write(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def unsent(self) -> int: ...
+
+    @abstractmethod
+    def keep_alive(self) -> None: ...
+
+    @abstractmethod
+    def say_goodbye(self, code: Close, refusal: Rejected | None) -> None: ...
+
+    def caught_up(self) -> None:  # noqa: B027
+        """It is live from here."""
+
+    def show_presence(self, frame: bytes) -> None:  # noqa: B027
+        """Only sockets have presence."""
+
+    def miss_presence(self, clients: Iterable[str]) -> None:  # noqa: B027
+        """These changed while it was behind."""
+
+    def take_held(self) -> bytes:
+        held, self.held = self.held, []
+        return b"".join(held)
+
+    async def join(self, log: str | None, after: int | None) -> None:
+        """Raises Rejected if the session will not have it."""
+        self.joining = True
+        await self.route.call(link.Join(0, 0, self.grant.user, self.id))
+        if not self.ended:
+            self.joined = True
+            self.route.feed.follow(self, log, after)
+
+    def answered(self, request: link.Request, answer: Answer) -> None:
+        """To the join that is repeated for each new owner."""
+        if answer.code:
+            asyncio.get_running_loop().call_soon(self.refuse, answer.refusal())
+
+    def set_grant(self, grant: Grant) -> None:
+        self.grant = grant
+        if self._expiry is not None:
+            self._expiry.cancel()
+        if grant.expires is not None:
+            refusal = Rejected("token_expired", "The token has expired. Come back with a new one.")
+            self._expiry = asyncio.get_running_loop().call_later(grant.expires - time.time(), self.refuse, refusal)
+
+    async def drained(self, *, congested: bool = False) -> bool:
+        """Wait until there is room for another page. A reader that takes nothing for too long is ended."""
+        settings = self.gateway.settings
+        room = min(ROOM_FOR_A_PAGE, settings.max_unsent // 8)
+        patience = STALLED if congested else MISSED_BEATS * settings.heartbeat
+        least, stalled = self.unsent(), 0.0
+        while not self.ended and (unsent := self.unsent()) > room:
+            if unsent < least:
+                least, stalled = unsent, 0.0
+            # Pauses are added up, not timed, so that a gateway that was itself held up does not blame the reader.
+            pause = min(0.1, 0.002 + stalled / 2)
+            if (stalled := stalled + pause) > patience:
+                DROPPED_READERS.inc()
+                self.end(Close.SLOW_READER, Rejected("unavailable", "You stopped reading. Connect again to resume."))
+            else:
+                await asyncio.sleep(pause)
+        return not self.ended
+
+    def refuse(self, refusal: Rejected) -> None:
+        self.end(close_code_for(refusal.code), refusal)
+
+    def end(self, code: Close, refusal: Rejected | None = None) -> None:
+        if self.ended:
+            return
+        self.ended = True
+        self._next_beat.cancel()
+        if self._expiry is not None:
+            self._expiry.cancel()
+        self.say_goodbye(code, refusal)
+        self.gateway.connections.discard(self)
+        self.route.leave(self)
+
+    def _beat(self) -> None:
+        self._next_beat = asyncio.get_running_loop().call_later(self.gateway.settings.heartbeat, self._beat)
+        self.keep_alive()

@@ -1,0 +1,154 @@
+"""The workers that there are, a link to each, and the choice among them."""
+
+import asyncio
+import os
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import structlog
+
+from tenure_gateway.worker_link import WorkerLink
+from tenure_protocol.database import DATABASE_ERRORS, Database, HeldConnection, read_sql
+from tenure_protocol.errors import StartupError
+from tenure_protocol.logs import describe
+from tenure_protocol.process import Tasks, wait_at_most
+from tenure_protocol.settings import Launch
+
+SQL = read_sql("tenure_gateway", "directory.sql")
+
+POLL = 0.5
+QUERY_TIMEOUT = 2.0
+REMEMBERED_OWNERS = 20_000
+
+log = structlog.get_logger()
+
+
+@dataclass
+class _Worker:
+    address: str
+    release: int
+    sessions: int = 0
+    active: bool = False
+    serving: bool = False
+    link: WorkerLink | None = None
+    keeper: asyncio.Task[None] | None = None
+
+
+class Directory:
+    def __init__(self, launch: Launch, database: Database, tasks: Tasks) -> None:
+        self._launch = launch
+        self._database = database
+        self._connection = HeldConnection(database)
+        self._tasks = tasks
+        self._workers: dict[str, _Worker] = {}
+        self._owners: dict[str, str] = {}  # only a hint: a worker that is not the owner says who is
+        self._look_now = asyncio.Event()
+        self._secret = ""
+        self._tls = _trusting(launch.settings.link_ca)
+        self.in_touch = False  # with the database
+
+    def choose(self, key: str = "") -> WorkerLink | None:
+        """The worker that last had this session, or else the least loaded one of the newest release."""
+        hinted = self._workers.get(self._owners.get(key, ""))
+        if hinted and hinted.link and hinted.link.is_open:
+            return hinted.link
+        ranked = (
+            ((not each.serving, -each.release, max(each.sessions, len(link.routes)), len(link.routes)), link)
+            for each in self._workers.values()
+            if each.active and (link := each.link) and link.is_open and link.schema
+        )
+        return min(ranked, key=lambda pair: pair[0], default=(None, None))[1]
+
+    def remember(self, key: str, worker: str) -> None:
+        self._owners.pop(key, None)
+        if worker:
+            self._owners[key] = worker
+            if len(self._owners) > REMEMBERED_OWNERS:
+                self._owners = dict(list(self._owners.items())[REMEMBERED_OWNERS // 2 :])
+
+    def is_linked(self, worker: str) -> bool:
+        known = self._workers.get(worker)
+        return bool(known and known.link and known.link.is_open)
+
+    def refresh(self) -> None:
+        self._look_now.set()
+
+    async def run(self, connections: Callable[[], int]) -> None:
+        """Follow the workers, and keep this gateway's own row alive."""
+        launch, loop, beat_at = self._launch, asyncio.get_running_loop(), 0.0
+        while True:
+            try:
+                await self._look()
+                if loop.time() >= beat_at:
+                    row = (launch.id, launch.machine, os.getpid(), connections())
+                    await self._connection.fetch(SQL["beat"], *row, timeout=QUERY_TIMEOUT)
+                    beat_at = loop.time() + POLL
+                self.in_touch = True
+            except DATABASE_ERRORS as error:
+                if self.in_touch:
+                    log.warning("database_unreachable", exc_info=error)
+                self.in_touch = False
+            await asyncio.sleep(0.02)
+            await wait_at_most(self._look_now, POLL if self.choose() else 0.1)
+
+    async def leave(self) -> None:
+        with suppress(*DATABASE_ERRORS):
+            await self._connection.fetch(SQL["leave"], self._launch.id, timeout=QUERY_TIMEOUT)
+        self._connection.close()
+
+    async def _look(self) -> None:
+        if not self._secret:
+            ((self._secret,),) = await self._connection.fetch(SQL["link_secret"], timeout=QUERY_TIMEOUT)
+        rows = {row["id"]: row for row in await self._connection.fetch(SQL["workers"], timeout=QUERY_TIMEOUT)}
+        for id in self._workers.keys() - rows.keys():
+            if keeper := self._workers.pop(id).keeper:
+                keeper.cancel()
+        for id, row in rows.items():
+            if (worker := self._workers.get(id)) is None:
+                worker = self._workers[id] = _Worker(row["address"], row["release"])
+                worker.keeper = self._tasks.spawn(self._keep_linked(id, worker))
+            worker.sessions, worker.active, worker.serving = row["sessions"], row["active"], row["serving"]
+
+    async def _keep_linked(self, id: str, worker: _Worker) -> None:
+        host, _, port = worker.address.rpartition(":")
+        loop, was_open, failures = asyncio.get_running_loop(), False, 0
+        while True:
+            try:
+                async with asyncio.timeout(QUERY_TIMEOUT):
+                    _, worker.link = await loop.create_connection(
+                        lambda: WorkerLink(id, self._secret), host, int(port), ssl=self._tls
+                    )
+            except OSError as error:
+                if was_open and isinstance(error, ConnectionRefusedError):
+                    await self._bury(id)
+                elif failures == 3:
+                    log.warning("worker_unreachable", worker=id, address=worker.address, exc_info=error)
+            else:
+                try:
+                    await worker.link.ended.wait()
+                finally:
+                    worker.link.abort()
+                if worker.link.schema:
+                    was_open, failures = True, 0
+            failures += 1
+            await asyncio.sleep(min(1.0, 0.05 * failures))
+
+    async def _bury(self, id: str) -> None:
+        """Its machine answers and its port does not, so it is dead. Were that wrong, the fence would still hold."""
+        with suppress(*DATABASE_ERRORS):
+            await self._database.pool.execute(SQL["bury"], id, timeout=QUERY_TIMEOUT)
+            self.refresh()
+
+
+def _trusting(authority: str) -> ssl.SSLContext | None:
+    if not authority:
+        return None
+    try:
+        context = ssl.create_default_context(cafile=authority)
+    except OSError as error:
+        raise StartupError(f"Cannot read --link-ca: {describe(error)}") from None
+    # Workers come and go at any address. The authority vouches for the certificate, and the secret for the worker.
+    context.check_hostname = False
+    return context

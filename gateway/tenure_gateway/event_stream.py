@@ -1,0 +1,134 @@
+"""Server-sent events: a session's diffs, or one job's events."""
+
+import asyncio
+import re
+from typing import TYPE_CHECKING
+
+import msgspec
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from tenure_gateway.access import Grant
+from tenure_gateway.client_socket import LINGER
+from tenure_gateway.connection import Connection
+from tenure_gateway.feed import PAGE
+from tenure_protocol import link, wire
+from tenure_protocol.errors import Close, Rejected
+
+if TYPE_CHECKING:
+    from tenure_gateway.gateway import Gateway
+
+ENDINGS = ("done", "failed", "cancelled", "timeout")
+_HEADERS = [
+    (b"content-type", b"text/event-stream; charset=utf-8"),
+    (b"cache-control", b"no-cache, no-transform"),
+    (b"x-accel-buffering", b"no"),  # or nginx would hold events back
+]
+# Some readers also split lines at these. They can only be inside a JSON string, where an escape means the same.
+_LINE_BREAKS = {"\u2028".encode(): rb"\u2028", "\u2029".encode(): rb"\u2029", "\x85".encode(): rb"\u0085"}
+_LINE_BREAK = re.compile(b"|".join(_LINE_BREAKS))
+
+
+class _Event(msgspec.Struct):
+    type: str
+
+
+def events(log: str, seq: int, messages: list[bytes]) -> bytes:
+    prefix = f"{log}:".encode() if log else b""
+    numbered = enumerate(messages, seq - len(messages) + 1)
+    return _unbroken(b"".join(b"id: %b%d\ndata: %b\n\n" % (prefix, n, message) for n, message in numbered))
+
+
+def _unbroken(data: bytes) -> bytes:
+    return data if data.isascii() else _LINE_BREAK.sub(lambda match: _LINE_BREAKS[match[0]], data)
+
+
+class EventStream(Connection, Response):
+    def __init__(self, gateway: "Gateway", key: str, grant: Grant, transport: asyncio.Transport) -> None:
+        Connection.__init__(self, gateway, key, grant, transport)
+        self.framing = events
+        self._chunks: list[bytes] = []
+        self._queued = 0
+        self._has_chunks = asyncio.Event()
+        self._producer: asyncio.Task[None] | None = None
+
+    def follow_job(self, job: str, after: int, finished: bool) -> None:
+        self.seq = after
+        self._producer = self.gateway.tasks.spawn(self._pull_job_events(job, after, finished))
+
+    def write(self, data: bytes) -> None:
+        self._chunks.append(data)
+        self._queued += len(data)
+        self._has_chunks.set()
+        if self.unsent() > self.gateway.settings.max_unsent:
+            self.route.feed.fall_behind(self, congested=True)
+
+    def unsent(self) -> int:
+        return 0 if self.transport.is_closing() else self._queued + self.transport.get_write_buffer_size()
+
+    def keep_alive(self) -> None:
+        if not self.unsent():
+            self.write(b": keepalive\n\n")
+
+    def say_goodbye(self, code: Close, refusal: Rejected | None) -> None:
+        if self._producer is not None:
+            self._producer.cancel()
+        if refusal is not None:
+            self._chunks.append(_unbroken(b"data: %b\n\n" % wire.error(None, refusal)))
+        self._has_chunks.set()
+        if self.unsent() and code is not Close.NORMAL:
+            asyncio.get_running_loop().call_later(LINGER, self.transport.abort)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        hung_up = self.gateway.tasks.spawn(self._notice_hang_up(receive))
+        try:
+            await send(
+                {"type": "http.response.start", "status": 200, "headers": [*_HEADERS, (b"connection", b"close")]}
+            )
+            while self._chunks or not self.ended:
+                await self._has_chunks.wait()
+                chunks, self._chunks = self._chunks, []
+                if not self.ended:
+                    self._has_chunks.clear()
+                body = b"".join(chunks)
+                await send({"type": "http.response.body", "body": body, "more_body": True})
+                self._queued = max(0, self._queued - len(body))
+            await send({"type": "http.response.body"})
+        finally:
+            hung_up.cancel()
+            self.end(Close.NORMAL)
+
+    async def _notice_hang_up(self, receive: Receive) -> None:
+        while (await receive())["type"] != "http.disconnect":
+            pass
+        self.end(Close.NORMAL)
+
+    async def _pull_job_events(self, job: str, after: int, finished: bool) -> None:
+        """Replay and tail are the same read from the store, so there is no seam between them."""
+        changed, watchers = asyncio.Event(), self.route.feed.watchers
+        watchers[changed] = f'"/jobs/{job}'.encode()
+        try:
+            while await self.drained():
+                changed.clear()
+                page = await self._read_job_events(job, after)
+                lines = page.body.split(b"\n") if page.body else []
+                if lines:
+                    self.write(events("", after := page.seq, lines))
+                if msgspec.json.decode(lines[-1], type=_Event).type in ENDINGS if lines else finished:
+                    await self.drained()
+                    self.end(Close.NORMAL)
+                elif not lines:
+                    await changed.wait()
+        except Rejected as refusal:
+            self.refuse(refusal)
+        finally:
+            del watchers[changed]
+
+    async def _read_job_events(self, job: str, after: int) -> link.Answer:
+        while True:
+            try:
+                return await self.route.call(link.Read(0, 0, self.grant.user, "job_events", after, PAGE, job))
+            except Rejected as refusal:
+                if not refusal.retry:
+                    raise
+            await asyncio.sleep(0.25)

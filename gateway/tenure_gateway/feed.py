@@ -1,0 +1,193 @@
+"""A session's diffs on their way to this gateway's clients.
+
+A live connection is written each batch as it comes. One that has just joined, or has fallen behind, pulls
+pages at its own pace until it reaches the head, so nothing is ever queued for it beyond the byte cap.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from tenure_protocol import link, wire
+from tenure_protocol.errors import Rejected
+from tenure_protocol.link import SERVER, Answer
+
+if TYPE_CHECKING:
+    from tenure_gateway.connection import Connection
+    from tenure_gateway.route import Route
+
+# Turns messages that end at a seq of a log into a transport's bytes.
+Framing = Callable[[str, int, list[bytes]], bytes]
+
+PAGE = 1000
+PAGE_BYTES = 512 * 1024
+STATE_BYTES_PER_SECOND = 20e6  # asked of a worker, so that clients who join together share one encoding
+KEEP_SYNC = 2.0
+NOWHERE = -1  # the seq of a client whose copy is of no use
+
+
+class Sync:
+    def __init__(self, log: str, seq: int, state: bytes) -> None:
+        self.log, self.seq, self.state = log, seq, state
+        self._framed: dict[Framing, bytes] = {}
+
+    def framed(self, framing: Framing) -> bytes:
+        if framing not in self._framed:
+            self._framed[framing] = framing(self.log, self.seq, [wire.sync(self.log, self.seq, self.state)])
+        return self._framed[framing]
+
+
+class Feed:
+    def __init__(self, route: "Route") -> None:
+        self._route = route
+        self.log = ""
+        self.head = 0
+        self.live: dict[Connection, None] = {}
+        self.behind: dict[Connection, asyncio.Task[None]] = {}
+        self.owed: list[Connection] = []  # those with answers, which go out in the same write as the diffs
+        self.watchers: dict[asyncio.Event, bytes] = {}  # each is set by a diff that holds its bytes
+        self._recent: list[bytes] = []  # up to the head, while anyone is behind
+        self._recent_bytes = 0
+        self._sync: Sync | None = None
+        self._next_sync_at = 0.0
+        self._reads: dict[int, asyncio.Future[Answer]] = {}  # under way, by their `after`; NOWHERE for the state
+
+    def publish(self, seq: int, diffs: list[bytes]) -> None:
+        if diffs:
+            self.head = seq
+            if self.behind or self._recent:
+                self._remember(diffs)
+            framing, data = None, b""
+            framed: dict[Framing, bytes] = {}
+            for connection in list(self.live):
+                if connection.framing is not framing:
+                    framing = connection.framing
+                    data = framed[framing] = framed.get(framing) or framing(self.log, seq, diffs)
+                connection.seq = seq
+                connection.write(data + connection.take_held() if connection.held else data)
+            for changed, needle in self.watchers.items():
+                if any(needle in diff for diff in diffs):
+                    changed.set()
+        if self.owed:
+            owed, self.owed = self.owed, []
+            for connection in owed:
+                if connection.held and connection in self.live:
+                    connection.write(connection.take_held())
+
+    def continue_from(self, log: str, seq: int) -> None:
+        """A new channel's diffs follow `seq`. A dead owner may have stored some that it never sent."""
+        if (log, seq) != (self.log, self.head):
+            self._recent, self._recent_bytes, self._sync = [], 0, None
+            if seq < self.head:  # the database was put back to an earlier time
+                for connection in (*self.live, *self.behind):
+                    connection.seq = NOWHERE
+            self.log, self.head = log, seq
+            for connection in list(self.live):
+                self.fall_behind(connection)
+        for changed in self.watchers:
+            changed.set()
+
+    def follow(self, connection: "Connection", log: str | None, after: int | None) -> None:
+        exact = after is not None and after <= self.head and log in (None, self.log)
+        connection.seq = after if exact else NOWHERE
+        self.behind[connection] = self._route.gateway.tasks.spawn(self._catch_up(connection, opening=True))
+
+    def fall_behind(self, connection: "Connection", *, congested: bool = False) -> None:
+        if connection in self.live:
+            del self.live[connection]
+            self.behind[connection] = self._route.gateway.tasks.spawn(self._catch_up(connection, congested=congested))
+
+    def forget(self, connection: "Connection") -> None:
+        self.live.pop(connection, None)
+        if task := self.behind.pop(connection, None):
+            task.cancel()
+
+    async def sync(self) -> Sync:
+        """The state, at least as new as every answer that this route has had."""
+        if self._sync is not None and self._sync.seq == self.head:
+            return self._sync
+        wanted = self.head
+        await asyncio.sleep(max(0.0, self._next_sync_at - time.monotonic()))
+        if self._sync is not None and self._sync.seq >= wanted:
+            return self._sync
+        answer = await self._read("state", NOWHERE)
+        if self._sync is None or self._sync.state is not answer.body:
+            self._sync = Sync(self.log, answer.seq, answer.body)
+            self._next_sync_at = time.monotonic() + len(answer.body) / STATE_BYTES_PER_SECOND
+            asyncio.get_running_loop().call_later(KEEP_SYNC, self._drop_sync, answer.seq)
+        return self._sync
+
+    async def _catch_up(self, connection: "Connection", *, opening: bool = False, congested: bool = False) -> None:
+        while await connection.drained(congested=congested):
+            if connection.seq == self.head and not opening:
+                del self.behind[connection]
+                self.live[connection] = None
+                return connection.caught_up()
+            try:
+                await self._send_page(connection, opening)
+                opening = False
+            except Rejected as refusal:
+                if opening:
+                    return connection.refuse(refusal)
+                await asyncio.sleep(0.25)  # the session is between owners, or the database is away
+
+    async def _send_page(self, connection: "Connection", opening: bool) -> None:
+        after = connection.seq
+        assert after is not None
+        diffs = await self._diffs_after(after)
+        if diffs is None or connection.seq == NOWHERE:
+            sync = await self.sync()
+            connection.seq = sync.seq
+            return connection.write(sync.framed(connection.framing))
+        if opening:
+            connection.write(connection.framing(self.log, after, [wire.resumed(self.log, after)]))
+        if diffs:
+            connection.seq = after + len(diffs)
+            connection.write(connection.framing(self.log, connection.seq, diffs))
+
+    async def _diffs_after(self, after: int) -> list[bytes] | None:
+        """A page of them, or None if the next one is no longer kept."""
+        if after == NOWHERE:
+            return None
+        if (start := len(self._recent) - (self.head - after)) >= 0:
+            page, size = [], 0
+            for diff in self._recent[start : start + PAGE]:
+                page.append(diff)
+                if (size := size + len(diff)) >= PAGE_BYTES:
+                    break
+            return page
+        answer = await self._read("diffs", after)
+        diffs = answer.body.split(b"\n") if answer.body else []
+        if not diffs or answer.seq - len(diffs) != after:
+            return None
+        return diffs[: self.head - after]  # the store can be ahead of what the worker has sent
+
+    async def _read(self, what: str, after: int) -> Answer:
+        """Shared by all who need it. They were authorised when they joined."""
+        if after not in self._reads:
+            self._reads[after] = asyncio.get_running_loop().create_future()
+            self._route.ask(link.Read(0, 0, SERVER, what, after, PAGE), self, time.monotonic())
+            self._route.pump()
+        answer = await asyncio.shield(self._reads[after])
+        if answer.code:
+            raise answer.refusal()
+        return answer
+
+    def answered(self, request: link.Request, answer: Answer) -> None:
+        assert isinstance(request, link.Read)
+        self._reads.pop(request.after).set_result(answer)
+
+    def _remember(self, diffs: list[bytes]) -> None:
+        if not self.behind:
+            self._recent, self._recent_bytes = [], 0
+            return
+        self._recent += diffs
+        self._recent_bytes += sum(map(len, diffs))
+        if self._recent_bytes > self._route.gateway.settings.max_unsent:
+            del self._recent[: len(self._recent) // 2 + 1]
+            self._recent_bytes = sum(map(len, self._recent))
+
+    def _drop_sync(self, seq: int) -> None:
+        if self._sync is not None and self._sync.seq == seq:
+            self._sync = None

@@ -1,0 +1,86 @@
+"""From an upgrade request to a ClientSocket, or to a refusal that says why."""
+
+import asyncio
+import re
+from typing import TYPE_CHECKING, Any, cast
+from urllib.parse import unquote
+
+import msgspec
+from starlette.datastructures import Headers, QueryParams
+from websockets.http11 import Request, Response
+from websockets.server import ServerProtocol
+
+from tenure_gateway.client_socket import ClientSocket, Lingering, last_words
+from tenure_gateway.inputs import read_cursor, session_key
+from tenure_protocol.errors import STATUS, Rejected, close_code_for
+
+if TYPE_CHECKING:
+    from tenure_gateway.gateway import Gateway
+
+_PATH = re.compile(r"/v1/sessions/([^/]*)/([^/]*)/ws")
+
+
+class Handshake(asyncio.Protocol):
+    """What uvicorn hands a connection to, as its `ws` protocol, with the request in one piece."""
+
+    def __init__(self, app_state: dict[str, Any], **_: object) -> None:
+        self._gateway: Gateway = app_state["gateway"]
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        self._transport.pause_reading()
+        self._gateway.tasks.spawn(self._open(data))
+
+    async def _open(self, data: bytes) -> None:
+        core = ServerProtocol()
+        core.receive_data(data)
+        request = next(iter(core.events_received()), None)
+        if not isinstance(request, Request):
+            return self._turn_away(core, Rejected("bad_message", "This is not a valid WebSocket request."))
+        path, _, query = request.path.partition("?")
+        headers = Headers(
+            raw=[(k.lower().encode(), v.encode(errors="replace")) for k, v in request.headers.raw_items()]
+        )
+        try:
+            self._gateway.gate.check_source(headers)
+            if (place := _PATH.fullmatch(path)) is None:
+                raise Rejected("not_found", "A session's socket is at /v1/sessions/{kind}/{id}/ws.")
+            self._gateway.check_room()
+        except Rejected as refusal:
+            return self._turn_away(core, refusal)
+        response = core.accept(request)
+        if response.status_code != 101:
+            return self._turn_away(core, Rejected("bad_message", response.body.decode().strip()))
+        await self._let_in(response, unquote(place[1]), unquote(place[2]), headers, QueryParams(query))
+
+    async def _let_in(self, accepted: Response, kind: str, id: str, headers: Headers, query: QueryParams) -> None:
+        """A browser cannot see why an upgrade failed, so from here a refusal is sent over the socket."""
+        gateway, transport = self._gateway, self._transport
+        try:
+            grant = await gateway.gate.admit(headers, query)
+            grant.require(key := session_key(kind, id), "read")
+            log, after = read_cursor(query)
+            gateway.check_room()
+        except Rejected as refusal:
+            if not transport.is_closing():
+                Lingering(transport, accepted.serialize() + last_words(close_code_for(refusal.code), refusal))
+            return
+        if transport.is_closing():
+            return
+        socket = ClientSocket(gateway, key, grant, transport)
+        socket.write(accepted.serialize())
+        try:
+            await socket.join(log, after)
+        except Rejected as refusal:
+            socket.refuse(refusal)
+
+    def _turn_away(self, core: ServerProtocol, refusal: Rejected) -> None:
+        body = msgspec.json.encode({"code": refusal.code, "message": refusal.message}).decode()
+        response = core.reject(STATUS[refusal.code], body)
+        del response.headers["Content-Type"]
+        response.headers["Content-Type"] = "application/json"
+        if not self._transport.is_closing():
+            self._transport.write(response.serialize())
+            self._transport.close()

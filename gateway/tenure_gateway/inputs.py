@@ -1,0 +1,96 @@
+"""Reading what a request says: its session, numbers, cursor and JSON body."""
+
+import asyncio
+import json
+from collections.abc import Mapping
+from typing import TypeVar
+
+import msgspec
+from starlette.requests import ClientDisconnect, Request
+
+from tenure_protocol.errors import Rejected
+from tenure_protocol.settings import Settings
+from tenure_protocol.values import MAX_INTEGER
+from tenure_protocol.wire import NAME, NAME_RULE
+
+T = TypeVar("T")
+
+DEFAULT_PAGE = 100
+MAX_PAGE = 1000
+
+
+def session_key(kind: str, id: str) -> str:
+    return f"{read_name(kind, 'A kind')}/{read_name(id, 'The id of a session')}"
+
+
+def read_name(name: str, what: str) -> str:
+    if not NAME.fullmatch(name):
+        raise Rejected("bad_message", f"{what} must be {NAME_RULE}")
+    return name
+
+
+def read_number(text: str | None, what: str) -> int | None:
+    if not text:
+        return None
+    if not (text.isascii() and text.isdigit()):
+        raise Rejected("bad_message", f"{what} must be a whole number from 0 up, not {text[:40]!r}.")
+    return min(MAX_INTEGER, int(text.lstrip("0")[:20] or "0"))
+
+
+def read_limit(query: Mapping[str, str]) -> int:
+    limit = read_number(query.get("limit"), "`limit`")
+    if limit == 0:
+        raise Rejected("bad_message", "`limit` must be at least 1.")
+    return min(MAX_PAGE, limit or DEFAULT_PAGE)
+
+
+def read_flag(query: Mapping[str, str], name: str) -> bool:
+    try:
+        return msgspec.convert(query.get(name, "false") or "true", bool, strict=False)
+    except msgspec.ValidationError:
+        raise Rejected("bad_message", f"`{name}` must be true or false.") from None
+
+
+def read_cursor(query: Mapping[str, str], last_event: str = "") -> tuple[str | None, int | None]:
+    """The `log` and the seq to resume after. Last-Event-ID is newer than the URL that a browser repeats."""
+    if last_event:
+        log, _, after = last_event.rpartition(":")
+        return log or query.get("log") or None, read_number(after, "Last-Event-ID")
+    return query.get("log") or None, read_number(query.get("after"), "`after`")
+
+
+async def read_body(request: Request, settings: Settings) -> bytes:
+    too_large = Rejected("too_large", f"A body may have {settings.max_message} bytes.")
+    if (read_number(request.headers.get("content-length"), "Content-Length") or 0) > settings.max_message:
+        raise too_large
+    if request.headers.get("content-encoding", "identity").lower() != "identity":
+        raise Rejected("bad_message", "Send the body uncompressed.")
+    body = bytearray()
+    try:
+        async with asyncio.timeout(settings.handshake_timeout + settings.action_timeout):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > settings.max_message:
+                    raise too_large
+    except (TimeoutError, ClientDisconnect):
+        raise Rejected("bad_message", "The body did not arrive in full.") from None
+    return bytes(body)
+
+
+def read_json(body: bytes, shape: type[T]) -> T:
+    """Whatever its Content-Type says, and in any of the encodings that editors and shells save JSON in."""
+    try:
+        text = body.decode(json.detect_encoding(body)).lstrip("\ufeff")
+    except UnicodeError as error:
+        raise Rejected("bad_message", f"The body is not UTF-8 or UTF-16: {error}. Save it as UTF-8.") from None
+    if not text.strip():
+        raise Rejected("bad_message", "The body is empty, and must be JSON.")
+    try:
+        return msgspec.json.decode(text, type=shape)
+    except RecursionError:
+        raise Rejected("too_large", "The body is nested too deeply.") from None
+    except msgspec.ValidationError as error:
+        raise Rejected("bad_message", f"The body does not fit: {str(error)[:300]}") from None
+    except (msgspec.DecodeError, UnicodeError) as error:
+        hint = " The shell may have kept or removed quotes; try -d @file." if text.startswith(("'", "{n")) else ""
+        raise Rejected("bad_message", f"The body is not JSON: {str(error)[:300]}.{hint}") from None

@@ -1,0 +1,208 @@
+"""The HTTP routes under /v1/sessions."""
+
+import secrets
+import time
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from tenure_gateway.access import Grant, check_action_name, presented_token
+from tenure_gateway.event_stream import ENDINGS, EventStream
+from tenure_gateway.inputs import (
+    read_body,
+    read_cursor,
+    read_flag,
+    read_json,
+    read_limit,
+    read_name,
+    read_number,
+    session_key,
+)
+from tenure_gateway.webhooks import WEBHOOK, Signatures
+from tenure_protocol import link, wire
+from tenure_protocol.errors import Close, Rejected
+from tenure_protocol.link import Access, Answer, User
+
+if TYPE_CHECKING:
+    from tenure_gateway.gateway import Gateway
+
+MAX_KEY = 256
+
+
+class _Action(msgspec.Struct):
+    name: str
+    args: msgspec.Raw = wire.NO_ARGS
+    id: wire.ActionId | None = None  # stands in for an Idempotency-Key
+
+
+class _JobStatus(msgspec.Struct):
+    status: str
+    events: int
+
+
+def json_response(body: bytes, status: int = 200) -> Response:
+    return Response(body, status, {"cache-control": "no-store"}, "application/json")
+
+
+class SessionRoutes:
+    def __init__(self, gateway: "Gateway") -> None:
+        self._gateway = gateway
+        self._signatures = Signatures(gateway.settings.webhook_secret) if gateway.settings.webhook_secret else None
+        session = "/v1/sessions/{kind}/{id}"
+        self.routes = [
+            Route(f"{session}/actions", self.act, methods=["POST"]),
+            Route(session, self.state),
+            Route(session, self.erase, methods=["DELETE"]),
+            Route(f"{session}/events", self.event, methods=["POST"]),
+            Route(f"{session}/cancel", self.stop, methods=["POST"]),
+            Route(f"{session}/replies", self.replies),
+            Route(f"{session}/messages", self.messages),
+            Route(f"{session}/log", self.log),
+            Route(f"{session}/stream", self.stream),
+            Route(f"{session}/jobs/{{job}}", self.job),
+            Route(f"{session}/jobs/{{job}}", self.cancel_job, methods=["DELETE"]),
+            Route(f"{session}/jobs/{{job}}/stream", self.job_stream),
+        ]
+
+    async def state(self, request: Request) -> Response:
+        key, grant = await self._admit(request, "read")
+        with self._gateway.holding(key) as route:
+            await route.call(link.Read(0, 0, grant.user, "head"))
+            sync = await route.feed.sync()
+        return json_response(b'{"log":"%b","seq":%d,"state":%b}' % (sync.log.encode(), sync.seq, sync.state))
+
+    async def act(self, request: Request) -> Response:
+        key, grant = await self._admit(request, "write")
+        action = read_json(await read_body(request, self._gateway.settings), _Action)
+        check_action_name(action.name)
+        return _result(await self._act(request, key, grant.user, action.name[:128], bytes(action.args), action.id))
+
+    async def event(self, request: Request) -> Response:
+        kind = request.query_params.get("kind", "external_webhook")
+        headers, outside = request.headers, kind == "external_webhook"
+        if self._signatures and outside and not presented_token(headers, request.query_params):
+            key, user = _key(request), WEBHOOK
+            body = await read_body(request, self._gateway.settings)
+            self._signatures.verify(body, headers)
+            id: str | None = headers["webhook-id"]
+        else:
+            # Whoever may write may speak for themselves. Every other kind speaks for the system.
+            key, grant = await self._admit(request, "write" if kind == "user_message" else "admin")
+            user, body = grant.user, await read_body(request, self._gateway.settings)
+            id = headers.get("idempotency-key") or headers.get("webhook-id")
+        if kind not in wire.EVENT_KINDS:
+            raise Rejected("bad_message", f"`kind` must be one of: {', '.join(wire.EVENT_KINDS)}.")
+        args = msgspec.json.encode({"text": _event_text(read_json(body, object)), "kind": kind})
+        answer = await self._send(request, key, user, link.EVENT, args, id)
+        return json_response(b'{"seq":%d}' % answer.seq, 202)
+
+    async def stop(self, request: Request) -> Response:
+        key, grant = await self._admit(request, "write")
+        return _result(await self._act(request, key, grant.user, link.STOP, b"{}"))
+
+    async def erase(self, request: Request) -> Response:
+        key, grant = await self._admit(request, "admin")
+        await self._gateway.route(key).call(link.Erase(0, 0, grant.user))
+        return Response(status_code=204)
+
+    async def replies(self, request: Request) -> Response:
+        valid_only = read_flag(request.query_params, "valid_only")
+        return await self._page(request, "valid_replies" if valid_only else "replies", b"replies")
+
+    async def messages(self, request: Request) -> Response:
+        return await self._page(request, "messages", b"messages")
+
+    async def log(self, request: Request) -> Response:
+        return await self._page(request, "diffs", b"diffs")
+
+    async def stream(self, request: Request) -> Response:
+        key, grant = await self._admit(request, "read")
+        log, after = read_cursor(request.query_params, request.headers.get("last-event-id", ""))
+        stream = self._open_stream(request, key, grant)
+        try:
+            await stream.join(log, after)
+        except BaseException:
+            stream.end(Close.NORMAL)
+            raise
+        return stream
+
+    async def job(self, request: Request) -> Response:
+        key, grant = await self._admit(request, "read")
+        return json_response(await self._job_status(request, key, grant))
+
+    async def cancel_job(self, request: Request) -> Response:
+        key, grant = await self._admit(request, "write")
+        args = msgspec.json.encode({"id": _job(request)})
+        return _result(await self._act(request, key, grant.user, link.CANCEL_JOB, args))
+
+    async def job_stream(self, request: Request) -> Response:
+        key, grant = await self._admit(request, "read")
+        after = read_cursor(request.query_params, request.headers.get("last-event-id", ""))[1] or 0
+        job = msgspec.json.decode(await self._job_status(request, key, grant), type=_JobStatus)
+        if job.status in ENDINGS and after >= job.events:
+            return Response(status_code=204)  # the one answer after which an EventSource stays away
+        if after > job.events:
+            raise Rejected("bad_message", f"The job's latest event is {job.events}, so {after} is not one of its own.")
+        stream = self._open_stream(request, key, grant)
+        stream.follow_job(_job(request), after, job.status in ENDINGS)
+        return stream
+
+    async def _admit(self, request: Request, access: Access) -> tuple[str, Grant]:
+        grant = await self._gateway.gate.admit(request.headers, request.query_params)
+        grant.require(key := _key(request), access)
+        return key, grant
+
+    async def _act(
+        self, request: Request, key: str, user: User, name: str, args: bytes, id: str | None = None
+    ) -> Answer:
+        return await self._send(request, key, user, name, args, request.headers.get("idempotency-key") or id)
+
+    async def _send(self, request: Request, key: str, user: User, name: str, args: bytes, id: str | None) -> Answer:
+        if id and len(id) > MAX_KEY:
+            raise Rejected("bad_message", f"An Idempotency-Key may have {MAX_KEY} characters.")
+        request.state.rate.spend(time.monotonic())
+        act = link.Act(0, 0, user, id or secrets.token_urlsafe(12), name, args, keep=bool(id))
+        return await self._gateway.route(key).call(act)
+
+    async def _page(self, request: Request, what: str, name: bytes) -> Response:
+        key, grant = await self._admit(request, "read")
+        after, limit = read_number(request.query_params.get("after"), "`after`") or 0, read_limit(request.query_params)
+        with self._gateway.holding(key) as route:
+            page = await route.call(link.Read(0, 0, grant.user, what, after, limit))
+            # A page also ends at a size in bytes, so only a look past it tells whether it is the last.
+            more = page.body and (await route.call(link.Read(0, 0, grant.user, what, page.seq, 1))).body
+        following = b"%d" % page.seq if more else b"null"
+        return json_response(b'{"%b":[%b],"next":%b}' % (name, page.body.replace(b"\n", b","), following))
+
+    async def _job_status(self, request: Request, key: str, grant: Grant) -> bytes:
+        return (await self._gateway.route(key).call(link.Read(0, 0, grant.user, "job", job=_job(request)))).body
+
+    def _open_stream(self, request: Request, key: str, grant: Grant) -> EventStream:
+        if request.method == "HEAD":
+            raise Rejected("bad_message", "Open a stream with GET.")
+        self._gateway.check_room()
+        return EventStream(self._gateway, key, grant, request.state.transport)
+
+
+def _key(request: Request) -> str:
+    return session_key(request.path_params["kind"], request.path_params["id"])
+
+
+def _job(request: Request) -> str:
+    return read_name(request.path_params["job"], "The id of a job")
+
+
+def _result(answer: Answer) -> Response:
+    return json_response(b'{"seq":%d,"result":%b}' % (answer.seq, answer.body))
+
+
+def _event_text(payload: Any) -> str:
+    """A string, or an object with only a `text`, is taken as it is. Anything else is shown as JSON."""
+    text = payload["text"] if isinstance(payload, dict) and payload.keys() == {"text"} else payload
+    try:
+        return text if isinstance(text, str) and text.strip() else msgspec.json.encode(payload).decode()
+    except RecursionError:
+        raise Rejected("too_large", "The body is nested too deeply.") from None
