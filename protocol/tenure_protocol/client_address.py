@@ -35,3 +35,8 @@ def is_loopback(url: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def key_in_url(session: str) -> str:
+    """An id of one or two dots is valid, and an HTTP library would take it for a step in the path."""
+    return "/".join(part.replace(".", "%2E") if part in (".", "..") else part for part in session.split("/"))
