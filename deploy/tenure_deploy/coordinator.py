@@ -60,6 +60,10 @@ class Coordinator:
         self._beaten = (-math.inf, "")
         self._rescued_at = -math.inf
 
+    @property
+    def stored_state(self) -> str:
+        return self._beaten[1]
+
     async def arrive(self, has_folder: Callable[[str], bool]) -> None:
         """Join the cluster, and settle which release this machine starts with."""
         # The data folder is locked, so whatever bears this machine's id is dead.

@@ -7,14 +7,17 @@ import socket
 import sys
 from collections import defaultdict
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import structlog
+from prometheus_client.multiprocess import mark_process_dead
 
 from tenure_deploy.child import Child
 from tenure_deploy.cluster_view import View
 from tenure_deploy.configuration import MachineSettings
+from tenure_deploy.failure_count import count_failures
 from tenure_deploy.processes import describe_exit
 from tenure_deploy.sources import Code
 from tenure_protocol.settings import Launch
@@ -67,6 +70,8 @@ class Crew:
             "TENURE_LOG_TERMINAL": "1" if sys.stderr.isatty() else "0",
             "PYTHONUNBUFFERED": "1",
         }
+        for kind in ("worker", "gateway"):  # from zero, or Prometheus would not see the first as an increase
+            count_failures(metrics, kind, 0)
 
     def counted(self, release: int | None) -> list[Child]:
         """The workers of a release, or for None the gateways, that are starting or serving."""
@@ -150,12 +155,12 @@ class Crew:
         return Child(launch, code.command, code.folder, environment, now)
 
     def _bury(self, child: Child, code: int, now: float) -> None:
-        from prometheus_client.multiprocess import mark_process_dead  # slow to import, and not needed to start
-
         self.children.remove(child)
         self.dead.add(child.id)
         child.bury()
-        mark_process_dead(child.pid, str(self._metrics))  # type: ignore[no-untyped-call]
+        with suppress(OSError):  # a full disk must not stop the replacement
+            mark_process_dead(child.pid, str(self._metrics))  # type: ignore[no-untyped-call]
+            count_failures(self._metrics, child.kind, child.lost or (code != 0 and not child.replaced))
         if child.ready_at is not None:
             report = log.info if code == 0 else log.warning
             report(f"a {child.kind} {describe_exit(code)}", pid=child.pid, release=child.release)

@@ -2,10 +2,10 @@
 
 import codecs
 import io
+import os
 import re
 from pathlib import Path
 
-from dotenv import dotenv_values
 from dotenv.parser import parse_stream
 
 from tenure_protocol.errors import StartupError
@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NAME = re.compile(r"[A-Za-z_][\w.-]*", re.ASCII)
+_REFERENCE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
+_OURS = ("TENURE_", "ANTHROPIC_", "OPENAI_")  # the file may also serve other programs, with rules of their own
 _CURLY_QUOTES = tuple("\u201c\u201d\u201e\u2018\u2019")
 
 
@@ -29,6 +31,7 @@ def read_env_file(path: Path) -> dict[str, str]:
         text = _decode(path.read_bytes())
     except OSError as error:
         raise StartupError(f"Cannot read {path}: {error.strerror}.") from None
+    variables: dict[str, str] = {}
     for binding in parse_stream(io.StringIO(text)):
         written = binding.original.string
         # The parser counts the blank lines before a statement as part of it.
@@ -40,7 +43,24 @@ def read_env_file(path: Path) -> dict[str, str]:
             raise StartupError(f'{path}, line {line}: write it as NAME=value or NAME="value".')
         if content and (binding.value or "").startswith(_CURLY_QUOTES) and not re.search("=\\s*['\"]", written):
             raise StartupError(f"{path}, line {line}: the value is in curly quotes. Use straight ones.")
-    return {name: value for name, value in dotenv_values(stream=io.StringIO(text)).items() if value is not None}
+        if binding.key is None or binding.value is None:
+            continue
+        if written.partition("=")[2].lstrip().startswith("'"):  # literal, as in a shell and in Compose
+            variables[binding.key] = binding.value
+            continue
+        variables[binding.key], complete = _expand(binding.value, variables)
+        if not complete and binding.key.startswith(_OURS):
+            raise StartupError(
+                f"{path}, line {line}: a ${{NAME}} in the value is not set. If it is meant as text, use single quotes."
+            )
+    return variables
+
+
+def _expand(value: str, earlier: dict[str, str]) -> tuple[str, bool]:
+    """The value with each ${NAME} and ${NAME:-default} filled in, and whether all of them could be."""
+    known = earlier | {name: text for name, text in os.environ.items() if text or name not in earlier}
+    complete = all(match[1] in known or match[2] is not None for match in _REFERENCE.finditer(value))
+    return _REFERENCE.sub(lambda match: known.get(match[1]) or match[2] or "", value), complete
 
 
 def _is_assignment(name: str, value: str | None) -> bool:

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import re
 import resource
 import signal
 import socket
@@ -15,8 +16,8 @@ from urllib.parse import quote
 
 import msgspec
 import structlog
-from tenure.models.choose import resolve_model_name
 
+from tenure.models.choose import resolve_model_name
 from tenure.store.migrate import migrate
 from tenure_deploy.configuration import MachineSettings, misspelt_variables
 from tenure_deploy.data_folder import DataFolder
@@ -72,6 +73,8 @@ class _Machine:
         self._url = _local_url(listener)
         self._how = signal.SIGTERM
         self._terminating = False
+        self._systemd = os.environ.pop("NOTIFY_SOCKET", "")  # not for the children
+        self._had_terminal = os.isatty(sys.stdout.fileno())
         self._stop_requested = asyncio.Event()
         self._deploy_requested = asyncio.Event()
 
@@ -79,7 +82,7 @@ class _Machine:
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGTERM, self._on_terminate)
         loop.add_signal_handler(signal.SIGINT, self._on_interrupt)
-        loop.add_signal_handler(signal.SIGHUP, self._deploy_requested.set)
+        loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
         async with AsyncExitStack() as stack:
             async with _running(self._open_database(stack)) as opening:
                 if not await self._until_stopped(opening):
@@ -140,6 +143,14 @@ class _Machine:
             self._terminating = True
             self._stop_requested.set()
 
+    def _on_hangup(self) -> None:
+        # A closed terminal sends this signal too, and would otherwise leave a server that nobody can see.
+        if self._had_terminal and not os.isatty(sys.stdout.fileno()):
+            self._how = signal.SIGINT
+            self._stop_requested.set()
+        else:
+            self._deploy_requested.set()
+
     def _on_interrupt(self) -> None:
         self._how = signal.SIGINT if self._how is signal.SIGTERM else signal.SIGKILL
         self._stop_requested.set()
@@ -147,6 +158,7 @@ class _Machine:
     async def _announce_then_deploy(self, supervisor: Supervisor, database: Database) -> None:
         await supervisor.started.wait()
         self._announce(supervisor)
+        _tell_systemd(self._systemd, b"READY=1")
         while True:
             await self._deploy_requested.wait()
             self._deploy_requested.clear()
@@ -183,6 +195,12 @@ async def _running(work: Coroutine[Any, Any, Any]) -> AsyncIterator[asyncio.Task
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)
+
+
+def _tell_systemd(address: str, message: bytes) -> None:
+    if address:
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
+            notifier.sendto(message, socket.MSG_DONTWAIT, re.sub("^@", "\0", address))
 
 
 def _listen(host: str, port: int) -> socket.socket:

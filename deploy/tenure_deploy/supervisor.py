@@ -80,6 +80,8 @@ class Supervisor:
         self._coordinator.state = "leaving"
         self._wake.set()
         patient = how is signal.SIGTERM
+        if patient:  # workers then know at once whether any machine is left to wait for
+            await eventually(lambda: self._coordinator.stored_state == "leaving", 1.0)
         await self._stop("worker", how, self._settings.drain_deadline + _DRAIN_MARGIN if patient else STOP_GRACE)
         if self._settings.gateways:
             self._listener.close()  # or connections that no gateway will accept would queue instead of failing

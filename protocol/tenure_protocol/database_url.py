@@ -17,8 +17,8 @@ _SSL_MODES = ("disable", "allow", "prefer", "require", "verify-ca", "verify-full
 _SSL_ALIASES = {"true": "require", "1": "require", "no-verify": "require", "false": "disable", "0": "disable"}
 # Options of other drivers. asyncpg would send them to the server as settings, which it refuses.
 _FOREIGN = re.compile(
-    r"channel_binding|connect_timeout|connection_limit|currentschema|fallback_application_name|gssencmode"
-    r"|keepalives\w*|pgbouncer|pool_\w+|prepare_?threshold|(prepared_)?statement_cache_size|schema"
+    r"applicationname|channel_binding|connect_?timeout|connection_limit|currentschema|fallback_application_name"
+    r"|gssencmode|keepalives\w*|pgbouncer|pool_\w+|prepare_?threshold|(prepared_)?statement_cache_size|schema"
     r"|socket_timeout|sslcompression|sslsni|supa|tcp_user_timeout|uselibpqcompat"
 )
 _EXAMPLE = "Write it as postgresql://USER:PASSWORD@HOST:5432/DATABASE."
@@ -57,6 +57,9 @@ def _query(given: dict[str, str]) -> str:
         options["sslmode"] = _SSL_ALIASES.get(mode, mode.replace("_", "-"))
         if options["sslmode"] not in _SSL_MODES:
             raise StartupError(f"The database URL's sslmode must be one of {', '.join(_SSL_MODES)}.")
+    # asyncpg cannot bind channels, but whoever asks for that must at least not get a connection without TLS.
+    if given.get("channel_binding") == "require" and options.get("sslmode", "prefer") in ("allow", "prefer"):
+        options["sslmode"] = "verify-full" if options.get("sslrootcert") == "system" else "require"
     if options.get("sslrootcert") == "system":
         authorities = ssl.get_default_verify_paths().cafile
         if authorities is None:

@@ -35,7 +35,7 @@ from tenure_gateway.releases import cluster_status
 from tenure_protocol.database import DATABASE_ERRORS, Database
 
 TENURE = [sys.executable, "-P", "-m", "tenure_deploy"]
-_SCRUBBED = ("ANTHROPIC_", "OPENAI_", "TENURE_", "PROMETHEUS_", "PG", "PYTHONDONTWRITEBYTECODE")
+_SCRUBBED = ("ANTHROPIC_", "OPENAI_", "TENURE_", "PROMETHEUS_", "PG", "NOTIFY_", "PYTHONDONTWRITEBYTECODE")
 
 
 async def until(predicate, timeout=60.0, interval=0.05, what=None):

@@ -1,11 +1,11 @@
 """A loopback relay that stands in for a bad network.
 
-    async with Relay.to_database(url) as relay:     # or Relay(("127.0.0.1", port)), or Relay("/a/unix/socket")
-        machine = await cluster.start(database_url=relay.url)
-        relay.delay = 0.05                          # added in each direction
-        relay.cut()                                 # every open connection, once
-        relay.silence(); relay.refuse(); relay.heal()
-        await relay.cut_after_commit(b"some bytes of the statement or its values")
+async with Relay.to_database(url) as relay:     # or Relay(("127.0.0.1", port)), or Relay("/a/unix/socket")
+    machine = await cluster.start(database_url=relay.url)
+    relay.delay = 0.05                          # added in each direction
+    relay.cut()                                 # every open connection, once
+    relay.silence(); relay.refuse(); relay.heal()
+    await relay.cut_after_commit(b"some bytes of the statement or its values")
 """
 
 import asyncio

@@ -39,7 +39,7 @@ def main() -> None:
     try:
         for name, value in read_env_file(Path(".env")).items():
             if not os.environ.get(name):
-                os.environ[name] = value
+                os.environb[name.encode()] = value.encode()  # whatever the locale
         app(prog_name="tenure")
     except TenureError as error:
         sys.exit(f"tenure: {error.message if isinstance(error, Rejected) else error}")

@@ -25,11 +25,16 @@ class Lease:
         self._certain_until = 0.0
         self.current_release = 0
         self.has_successor = False  # another worker could take this one's sessions
+        self.expects_successor = False  # some machine is staying, and will start one if need be
 
     @property
     def certain(self) -> bool:
         """Only spares reads a trip to the database. Writes never rest on this clock."""
         return time.monotonic() < self._certain_until
+
+    @property
+    def uncertain_for(self) -> float:
+        return max(0.0, time.monotonic() - self._certain_until)
 
     async def link_secret(self) -> str:
         ((secret,),) = await self._connection.fetch(SQL["link_secret"])
@@ -50,7 +55,7 @@ class Lease:
             self._certain_until = 0.0
             raise LeaseLost
         self._certain_until = asked + EXPIRY - BEAT
-        self.current_release, self.has_successor = rows[0]
+        self.current_release, self.has_successor, self.expects_successor = rows[0]
 
     async def give_up(self) -> None:
         await self._connection.fetch(SQL["give_up"], self._launch.id, timeout=RENEW_TIMEOUT)

@@ -12,7 +12,10 @@ WHERE w.id = $1
 RETURNING current.id AS current_release, EXISTS (
     SELECT FROM tenure.workers other
     WHERE other.id <> w.id AND other.state = 'serving' AND other.release = current.id AND other.expires_at > now()
-) AS has_successor
+) AS has_successor, EXISTS (
+    -- Silent machines count until they are reaped: after an outage of the database, every one is silent.
+    SELECT FROM tenure.machines WHERE workers > 0 AND state <> 'leaving'
+) AS expects_successor
 
 -- name: give_up
 DELETE FROM tenure.workers WHERE id = $1

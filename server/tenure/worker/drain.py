@@ -10,6 +10,7 @@ from tenure_protocol.settings import Settings
 
 AT_ONCE = 8  # sessions on their way out, so that each one's wait stays short however many there are
 IDLE_AT_ONCE = 256
+OUTAGE_PATIENCE = 30.0  # how long a terminating worker waits for a database that has stopped answering
 
 
 class Drain:
@@ -28,7 +29,9 @@ class Drain:
     @property
     def is_final(self) -> bool:
         """Nothing is to be gained by waiting: store everything and exit."""
-        return self.interrupted or (self.terminating and not self._lease.has_successor)
+        lease = self._lease
+        worth_waiting = lease.has_successor or (lease.expects_successor and time.monotonic() < self._deadline)
+        return self.interrupted or (self.terminating and (not worth_waiting or lease.uncertain_for > OUTAGE_PATIENCE))
 
     def step(self, residents: Collection[Resident]) -> bool:
         """Send some sessions on their way. Returns whether more are ready to follow."""
@@ -53,7 +56,7 @@ class Drain:
         for resident in list(residents):
             if resident.stay is not Stay.SERVING or resident.actor is None or self._must_keep(resident):
                 continue
-            if stay_put and resident.is_connected:
+            if stay_put and (resident.is_connected or resident.actor.busy):
                 continue
             if resident.actor.busy and not overdue:
                 resident.hand_over()  # at once, or its one quiet moment could pass unused

@@ -1,0 +1,79 @@
+# Example Prometheus rules. They expect one target per machine, in a job called tenure.
+groups:
+  - name: tenure
+    rules:
+      - alert: TenureMachineDown
+        expr: up{job="tenure"} == 0
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."
+
+      - alert: TenureRunawayReplyRestarts
+        expr: >
+          sum(rate(tenure_generations_total{outcome="invalidated"}[10m])) / sum(rate(tenure_generations_total[10m])) > 0.5
+          and sum(increase(tenure_generations_total{outcome="invalidated"}[10m])) > 20
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Most model calls are discarded as stale.
+          description: Events arrive faster than replies finish. Raise the debounce or choose another policy.
+
+      - alert: TenureWastedTokens
+        expr: >
+          sum(rate(tenure_wasted_tokens_total[1h])) / sum(rate(tenure_tokens_total[1h])) > 0.3
+          and sum(increase(tenure_wasted_tokens_total[1h])) > 100000
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: Over 30% of tokens go to replies that are not kept.
+
+      - alert: TenureStuckSessions
+        expr: tenure_stuck_sessions > 0
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: "{{ $value }} sessions on {{ $labels.instance }} have not been idle for ten minutes."
+          description: The log names each one in a session_stuck line.
+
+      - alert: TenureRunawayProcessRestarts
+        expr: increase(tenure_process_failures_total[10m]) > 3
+        labels: {severity: page}
+        annotations:
+          summary: "A {{ $labels.process }} on {{ $labels.instance }} keeps dying or freezing."
+
+      - alert: TenureModelUnavailable
+        expr: tenure_breaker_open == 1
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: "Workers on {{ $labels.instance }} have stopped calling a model that keeps failing."
+
+      - alert: TenureSlowAcks
+        expr: histogram_quantile(0.99, sum by (instance, le) (rate(tenure_ack_seconds_bucket[5m]))) > 0.5
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: "Actions through {{ $labels.instance }} wait over 500 ms."
+          description: Compare tenure_commit_seconds, for the database, with tenure_loop_lag_seconds, for the CPU.
+
+      - alert: TenureBlockedLoop
+        expr: histogram_quantile(0.99, sum by (instance, process, le) (rate(tenure_loop_lag_seconds_bucket[5m]))) > 0.25
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: "A {{ $labels.process }} on {{ $labels.instance }} is overloaded or blocked."
+          description: The log names a handler that blocks in a slow_handler line.
+
+      - alert: TenureForcedHandovers
+        expr: increase(tenure_handovers_total{how="forced"}[1h]) > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: "The drain deadline cut off replies or job steps on {{ $labels.instance }}."
+
+      - alert: TenureDroppedReaders
+        expr: rate(tenure_dropped_readers_total[5m]) > 1
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: "Clients of {{ $labels.instance }} cannot keep up with their sessions."
