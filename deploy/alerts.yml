@@ -11,8 +11,8 @@ groups:
 
       - alert: TenureRunawayReplyRestarts
         expr: >
-          sum(rate(tenure_generations_total{outcome="invalidated"}[10m])) / sum(rate(tenure_generations_total[10m])) > 0.5
-          and sum(increase(tenure_generations_total{outcome="invalidated"}[10m])) > 20
+          sum(rate(tenure_generations_total{outcome=~"superseded|stale"}[10m])) / sum(rate(tenure_generations_total[10m])) > 0.5
+          and sum(increase(tenure_generations_total{outcome=~"superseded|stale"}[10m])) > 20
         for: 10m
         labels: {severity: ticket}
         annotations:

@@ -17,7 +17,10 @@ from tenure_protocol.settings import Settings
 SHORTEST_JWT_SECRET = 32
 _TRUTH = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(("0", "false", "no", "off"), False)
 # Read by other commands, or set by the supervisor for its children.
-_OTHER_VARIABLES = {"TENURE_URL", "TENURE_TOKEN", "TENURE_LAUNCH", "TENURE_LOG_TERMINAL"}
+_OTHER_VARIABLES = {
+    f"TENURE_{name}"
+    for name in ("URL", "TOKEN", "REDIS_URL", "STREAM", "GROUP", "SET_ASIDE", "CONCURRENCY", "LAUNCH", "LOG_TERMINAL")
+}
 
 
 class MachineSettings(Settings, frozen=True, kw_only=True):

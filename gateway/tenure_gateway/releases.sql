@@ -36,6 +36,8 @@ SELECT json_build_object(
     'workers', (
         SELECT coalesce(json_agg(w ORDER BY release, started_at), '[]') FROM (
             SELECT id, machine, pid, release, address, sessions, started_at,
+                   (SELECT count(*) FROM tenure.sessions
+                    WHERE refusal IS NOT NULL AND serving.id = ANY(refused_by) AND owner = workers.id) AS kept,
                    CASE WHEN expires_at <= now() THEN 'silent'
                         WHEN release < serving.id THEN 'draining'
                         WHEN release > serving.id THEN 'starting'

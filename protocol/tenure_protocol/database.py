@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import asyncpg
 
-from tenure_protocol.database_url import normalise
+from tenure_protocol.database_url import normalise, place
 from tenure_protocol.errors import StartupError
 from tenure_protocol.logs import describe
 
@@ -48,7 +48,7 @@ class Database:
             if await _is_pooled(options):
                 options["statement_cache_size"] = 0
         except (*DATABASE_ERRORS, ValueError) as error:
-            raise StartupError(f"Cannot use the database: {describe(error)}") from None
+            raise StartupError(f"Cannot use the database{place(options['dsn'])}: {_explain(error)}") from None
         pool = await asyncpg.create_pool(min_size=0, max_size=size, reset=_leave_as_is, **options)
         return cls(pool, options)
 
@@ -80,6 +80,14 @@ class HeldConnection:
         if self._connection is not None:
             self._connection.terminate()
             self._connection = None
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return f"it did not answer within {CONNECT_TIMEOUT:g} s."
+    if isinstance(error, ConnectionRefusedError | FileNotFoundError) and not error.filename:
+        return "nothing is listening there. Is PostgreSQL running?"
+    return describe(error)
 
 
 async def _is_pooled(options: dict[str, Any]) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 import ssl
-from urllib.parse import quote, unquote, urlencode
+from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 
 from tenure_protocol.errors import StartupError
 
@@ -40,6 +40,13 @@ def normalise(url: str) -> str:
     pairs = (pair.partition("=") for pair in (parts["query"] or "").split("&") if pair)
     options = {unquote(key): unquote(value) for key, _, value in pairs}
     return f"postgresql://{login}{'@' if login else ''}{parts['hosts']}{name}{_query(options)}"
+
+
+def place(normalised: str) -> str:
+    """Where the server is, to follow "the database" in a message."""
+    parts = urlsplit(normalised)
+    host = parts.netloc.rpartition("@")[2] or dict(parse_qsl(parts.query)).get("host")
+    return f" at {host}" if host else ""
 
 
 def _keywords(text: str) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """The `tenure` command. Each module adds one command, and imports what is slow only when it runs."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -7,14 +8,23 @@ from typing import Annotated
 
 import typer
 
-from tenure_deploy.cli import deploy, status, up
+from tenure_deploy.cli import consume, deploy, new, send, sessions, status, tail, token, transfer, up
+from tenure_deploy.cli.common import printable
 from tenure_deploy.env_file import read_env_file
 from tenure_protocol.errors import Rejected, TenureError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(new.new)
 app.command()(up.up)
 app.command()(status.status)
 app.command()(deploy.deploy)
+app.command()(send.send)
+app.command()(tail.tail)
+app.command()(sessions.sessions)
+app.command()(token.token)
+app.command()(transfer.export)
+app.command("import")(transfer.import_)
+app.command()(consume.consume)
 
 
 def _show_version(wanted: bool) -> None:
@@ -36,10 +46,12 @@ def _tenure(
 
 def main() -> None:
     """Commands report a failure by raising a TenureError, which is shown without a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # users' text may not fit the terminal's encoding
     try:
         for name, value in read_env_file(Path(".env")).items():
             if not os.environ.get(name):
                 os.environb[name.encode()] = value.encode()  # whatever the locale
         app(prog_name="tenure")
     except TenureError as error:
-        sys.exit(f"tenure: {error.message if isinstance(error, Rejected) else error}")
+        sys.exit(f"tenure: {printable(error.message if isinstance(error, Rejected) else str(error))}")

@@ -72,7 +72,8 @@ def _follow_drain(server: Server, number: int, wait: float, show: Callable[[str]
     while True:
         cluster = next(statuses)
         old = _old_workers(cluster, number)
-        if not old or time.monotonic() >= deadline:
+        # An old worker keeps a session that the new release refused, so waiting for that one would never end.
+        if all(0 < worker["sessions"] <= worker["kept"] for worker in old) or time.monotonic() >= deadline:
             return cluster
         show(_describe_drain(old))
 

@@ -1,0 +1,101 @@
+import asyncio
+import signal
+
+import pytest
+from websockets.asyncio.client import connect
+
+from tests.deploy.programs import certificate
+from tests.deploy.scene import Witness, application, http, writing
+from tests.support.cluster import until
+from tests.support.relay import Relay
+
+
+async def joined_on(machine, through):
+    """The key of a new session that `machine` owns."""
+    for n in range(100):
+        await http(through, "POST", f"/v1/sessions/notes/on-{machine.port}-{n}/actions", {"name": "who"})
+        if (await machine.owner(key := f"notes/on-{machine.port}-{n}"))["machine"] == machine.id:
+            return key
+        await asyncio.sleep(0.05)
+    raise AssertionError("No session was placed on the machine.")
+
+
+@pytest.mark.parametrize("fault", ["killed", "cut off"])
+async def test_one_signal_deploys_two_machines_and_losing_one_moves_its_sessions_to_the_other(cluster, fault):
+    async with Relay.to_database(cluster.database_url) as relay:
+        label = "one"
+        stays, goes = await asyncio.gather(
+            cluster.start(application(label)), cluster.start(application(label), database_url=relay.url)
+        )
+        if fault == "killed":
+            before, label = (await cluster.drained())["release"], "two"
+            for machine in (stays, goes):
+                machine.write(application(label))
+            goes.process.send_signal(signal.SIGHUP)
+            await until(lambda: cluster.fetch("SELECT FROM tenure.current_release WHERE id > $1", before))
+        assert {worker["machine"] for worker in (await cluster.drained())["workers"]} == {stays.id, goes.id}
+
+        async with Witness(stays.url, await joined_on(goes, through=stays)) as witness:
+            assert (await witness.add()).result["label"] == label
+            if fault == "killed":
+                await goes.kill()
+            else:  # from the database only, so that its link still looks healthy
+                relay.silence()
+            assert (await witness.add()).result["pid"] in await stays.worker_pids()
+            if fault == "cut off":
+                relay.heal()
+                await until(goes.worker_pids, what="the machine to come back with a new worker")
+                await witness.add()
+            await witness.check(stays)
+
+
+async def test_sigterm_waits_for_running_work_and_then_sends_clients_to_another_gateway(cluster):
+    goes = await cluster.start(application("one"))
+    stays = cluster.machine(application("one"))
+    async with (
+        Witness(goes.url, "notes/busy") as busy,
+        connect(goes.ws_url("notes/raw"), proxy=None, max_queue=None) as raw,
+    ):
+        await busy.hold(let_go := cluster.folder / "let-go")
+        old = await busy.pid()
+        await stays.start()
+        async with Witness([goes.url, stays.url], "notes/raw") as roamer:
+            async with writing([roamer], 0.02) as acks:
+                goes.process.send_signal(signal.SIGTERM)
+                await until(lambda: acks and acks[-1][2]["pid"] != old)
+                assert (await busy.pid(), roamer.sockets) == (old, 1)
+                let_go.touch()
+                assert await goes.exited() == 0
+            await roamer.check(stays, sockets=2)
+        await raw.wait_closed()
+        assert raw.close_code == 1012
+    assert (await http(stays, "GET", "/v1/sessions/notes/busy/jobs/hold")).json()["status"] == "done"
+
+
+async def test_a_rolling_update_of_worker_only_machines_is_a_deploy_and_links_use_tls(cluster, tmp_path):
+    authority, identity = certificate(tmp_path / "ours")
+    workers = {"gateways": 0, "link_cert": identity}
+    front, old, wary = await asyncio.gather(
+        cluster.start(workers=0, link_ca=authority),
+        cluster.start(application("one"), build="a", **workers),
+        cluster.start(workers=0, link_ca=certificate(tmp_path / "theirs")[0], action_timeout=0.5),
+    )
+    async with Witness(front.url, "notes/quiet") as quiet, Witness(front.url, "notes/busy") as busy:
+        assert (await http(wary, "GET", "/v1/sessions/notes/quiet")).status_code == 503
+        await wary.kill()
+        await busy.hold(let_go := tmp_path / "let-go")
+
+        broken = cluster.machine("raise RuntimeError('no good')", build="b", **workers)
+        broken.launch()
+        assert await broken.exited() == 1 and await quiet.label() == "one"
+
+        async with writing([quiet], 0.02) as acks:
+            await cluster.start(application("two"), build="c", **workers)
+            old.process.send_signal(signal.SIGTERM)
+            await until(lambda: acks[-1][2]["label"] == "two")
+            assert await busy.label() == "one"
+            let_go.touch()
+            assert await old.exited() == 0
+        for witness in (quiet, busy):
+            await witness.check(front)
+        assert (await busy.label(), busy.state["jobs"]["hold"]["result"]) == ("two", "one")
