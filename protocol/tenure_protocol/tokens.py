@@ -24,8 +24,8 @@ def mint_token(
 
     if not secret:
         raise ValueError("The secret is empty. Pass the server's --jwt-secret.")
-    if not isinstance(user, str) or not user:
-        raise ValueError(f"The user must be a string that is not empty, not {user!r}.")
+    if not isinstance(user, str) or not 0 < len(user) <= 256 or user.startswith("$"):
+        raise ValueError(f"A user's id is a string of 1 to 256 characters that does not start with $, not {user!r}.")
     if access not in ("read", "write", "admin"):
         raise ValueError(f"Access is read, write or admin, not {access!r}.")
     if not math.isfinite(expires_in):
