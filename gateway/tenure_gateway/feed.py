@@ -6,6 +6,7 @@ pages at its own pace until it reaches the head, so nothing is ever queued for i
 
 import asyncio
 import time
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -40,7 +41,7 @@ class Sync:
 
 class Feed:
     def __init__(self, route: "Route") -> None:
-        self._route = route
+        self._route: Route = weakref.proxy(route)  # so that a dropped route is freed at once, with its sync
         self.log = ""
         self.head = 0
         self.live: dict[Connection, None] = {}

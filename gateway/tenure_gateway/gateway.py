@@ -21,7 +21,7 @@ from tenure_gateway.route import Route
 from tenure_gateway.web import web_app
 from tenure_protocol.database import DATABASE_ERRORS, Database
 from tenure_protocol.errors import Close, Rejected
-from tenure_protocol.process import Tasks, calm_the_collector, watch_loop_lag
+from tenure_protocol.process import Tasks, calm_the_collector, watch_loop
 from tenure_protocol.settings import Launch
 
 SWEEP_INTERVAL = 0.25
@@ -31,6 +31,7 @@ LAST_ANSWERS = 2.0
 KEEP_ALIVE = 75  # longer than a proxy keeps an idle connection, so that it never reuses one that we just closed
 
 CONNECTIONS = Gauge("tenure_connections", "Open sockets and streams.", multiprocess_mode="livesum")
+ROUTES = Gauge("tenure_routes", "Sessions that gateways are attached to.", multiprocess_mode="livesum")
 
 log = structlog.get_logger()
 
@@ -93,7 +94,7 @@ class Gateway:
         server = _Server(self._web_config())
         calm_the_collector()
         serving = self.tasks.spawn(server.serve([socket.socket(fileno=self._listener)]))
-        self.tasks.spawn(watch_loop_lag("gateway"))
+        self.tasks.spawn(watch_loop("gateway"))
         duties = [self.directory.run(lambda: len(self.connections)), self._sweep(), self._drain(server)]
         try:
             # Only `_drain` returns. If another ends, it has failed, and the gateway must not limp on without it.
@@ -128,6 +129,7 @@ class Gateway:
         while True:
             await asyncio.sleep(SWEEP_INTERVAL)
             CONNECTIONS.set(len(self.connections))
+            ROUTES.set(len(self.routes))
             before = time.monotonic() - self.settings.action_timeout
             for route in list(self.waiting):
                 if not route.expire(before):

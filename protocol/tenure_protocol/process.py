@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import structlog
 import uvloop
-from prometheus_client import Histogram
+from prometheus_client import Gauge, Histogram
 
 from tenure_protocol.errors import StartupError
 from tenure_protocol.logs import configure_logging, redact
@@ -75,17 +75,17 @@ def run_child(main: Callable[[Launch], Coroutine[Any, Any, int]]) -> NoReturn:
 
 
 def calm_the_collector() -> None:
-    """Call after the imports. A full collection stalls every session, so make them rare and skip the modules."""
+    """Call after the imports. Collections stall every session, so make them rarer and skip the modules."""
     gc.freeze()
-    gc.set_threshold(20_000, 20, 50)
+    gc.set_threshold(10_000, 2, 4)
 
 
-async def watch_loop_lag(process: str) -> None:
-    lag = Histogram(
-        "tenure_loop_lag_seconds", "How late the event loop ran a timer.", ["process"], buckets=LATENCY_BUCKETS
-    )
+async def watch_loop(process: str) -> None:
+    lag = Histogram("tenure_loop_lag_seconds", "How late the loop ran a timer.", ["process"], buckets=LATENCY_BUCKETS)
+    tasks = Gauge("tenure_tasks", "Running asyncio tasks.", ["process"], multiprocess_mode="livesum")
     loop = asyncio.get_running_loop()
     while True:
         due = loop.time() + 0.25
         await asyncio.sleep(0.25)
         lag.labels(process).observe(max(0.0, loop.time() - due))
+        tasks.labels(process).set(len(asyncio.all_tasks()))

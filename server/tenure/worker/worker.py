@@ -25,7 +25,7 @@ from tenure.worker.scheduler import Scheduler
 from tenure_protocol.database import DATABASE_ERRORS, Database
 from tenure_protocol.errors import Rejected, StartupError
 from tenure_protocol.logs import describe
-from tenure_protocol.process import wait_at_most, watch_loop_lag
+from tenure_protocol.process import wait_at_most, watch_loop
 from tenure_protocol.settings import Launch
 
 LEASE_LOST = 4  # the exit code
@@ -84,7 +84,7 @@ class Worker:
         await self.lease.take(f"{self.launch.settings.advertise}:{server.sockets[0].getsockname()[1]}")
         log.info("worker_ready", worker=self.launch.id, release=self.launch.release)
         self.tasks.spawn(prune_forever(self._database, self.launch.settings))
-        self.tasks.spawn(watch_loop_lag("worker"))
+        self.tasks.spawn(watch_loop("worker"))
         duties = [self._keep_lease(), self.committer.run(), self._sweep(), self._watch(), self._see_off()]
         try:
             # Only `_see_off` returns. If another ends, it has failed, and the worker must not limp on without it.
