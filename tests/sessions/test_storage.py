@@ -170,3 +170,20 @@ async def test_a_long_log_is_loaded_from_a_snapshot_and_still_recognises_a_resen
     async with join(server, key) as again:
         assert again.copy.state == client.copy.state
         assert await again.act("set", id="first", key="n", value=0) == first
+
+
+async def test_a_session_woken_for_nothing_is_not_woken_again(server, key):
+    async with join(server, key):
+        pass
+    await unloaded(server, key)
+    await fetch(server, "UPDATE tenure.sessions SET wake_at = 0 WHERE key = $1", key)
+    await until(lambda: fetch(server, "SELECT 1 FROM tenure.sessions WHERE key = $1 AND wake_at IS NULL", key))
+
+
+async def test_a_stored_session_of_a_kind_that_is_gone_is_unavailable_and_not_said_to_be_deleted(server, key):
+    async with join(server, key):
+        pass
+    await unloaded(server, key)
+    await fetch(server, "UPDATE tenure.sessions SET key = 'retired/a' WHERE key = $1", key)
+    assert (await request("GET", server.session_url("retired/a"))).status_code == 503
+    assert await fetch(server, "SELECT 1 FROM tenure.sessions WHERE refusal LIKE '%no kind%retired%'")

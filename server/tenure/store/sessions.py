@@ -68,8 +68,8 @@ class SessionStore:
         printable = reason.replace("\0", "\\0").encode(errors="backslashreplace").decode()
         await self._pool.execute(SQL["refuse"], claim.id, claim.epoch, self._release, printable)
 
-    async def release(self, key: str, *, handing_over: bool) -> None:
-        await self._pool.execute(SQL["release"], key, self._worker, handing_over)
+    async def release(self, key: str, *, handing_over: bool, nothing_due: bool) -> None:
+        await self._pool.execute(SQL["release"], key, self._worker, handing_over, nothing_due)
 
     async def commit(self, writes: Sequence[Write]) -> set[int]:
         """The sessions whose write is now stored, by this call or by an earlier try. The others are lost to us."""

@@ -57,7 +57,8 @@ SET owner = NULL, refused_by = array_remove(refused_by, $3) || $3::bigint, refus
 WHERE id = $1 AND epoch = $2
 
 -- name: release
-UPDATE tenure.sessions SET owner = NULL, handed_by = CASE WHEN $3 THEN owner ELSE handed_by END
+UPDATE tenure.sessions
+SET owner = NULL, handed_by = CASE WHEN $3 THEN owner ELSE handed_by END, wake_at = CASE WHEN NOT $4 THEN wake_at END
 WHERE key = $1 AND owner = $2
 
 -- name: commit

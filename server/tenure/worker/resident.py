@@ -47,7 +47,7 @@ class Stay(Enum):
 class Resident:
     """The actor's Host. A channel that arrives while it loads or leaves waits, and is told the outcome."""
 
-    def __init__(self, worker: "Worker", key: str, kind: Kind, create: bool) -> None:
+    def __init__(self, worker: "Worker", key: str, create: bool) -> None:
         self.key = key
         self.stay = Stay.LOADING
         self.actor: Actor | None = None
@@ -62,7 +62,7 @@ class Resident:
         self._saving: asyncio.Task[None] | None = None
         self._usable = True  # false once memory and store have parted ways
         self._handing_over = False
-        worker.tasks.spawn(self._arrive(kind, create))
+        worker.tasks.spawn(self._arrive(create))
 
     @property
     def is_idle(self) -> bool:
@@ -204,16 +204,20 @@ class Resident:
 
     # The stay itself.
 
-    async def _arrive(self, kind: Kind, create: bool) -> None:
+    async def _arrive(self, create: bool) -> None:
         structlog.contextvars.bind_contextvars(session=self.key)
+        name, kinds = self.key.partition("/")[0], self._worker.kinds
+        missing = None if create else "There is no such session."
+        if (kind := kinds.get(name)) is None:
+            missing = f"There is no kind {name!r}. The kinds are: {', '.join(kinds)}."
         try:
-            claim = await self._store.claim(self.key, create=create)
+            claim = await self._store.claim(self.key, create=missing is None)
             if claim is None:
-                return await self._send_elsewhere(
-                    None if create else Rejected("not_found", "There is no such session.")
-                )
+                return await self._send_elsewhere(Rejected("not_found", missing) if missing else None)
             self._claim, self.log = claim, claim.log
             try:
+                if kind is None:
+                    raise Incompatible(f"This release has no kind {name!r}.")
                 ledger = restore(kind, self.key, await self._image(kind), claim.seq, self._worker.services.settings)
             except Incompatible as error:
                 log.error("session_refused", why=str(error))
@@ -307,7 +311,9 @@ class Resident:
         self._leave()
 
     async def _release(self) -> None:
-        await _insist(partial(self._store.release, self.key, handing_over=self._handing_over))
+        # A plan can change without an entry, and a time that stayed stored would load the session again for nothing.
+        idle = self._usable and self.actor is not None and not self.actor.recovering and self.actor.due is None
+        await _insist(partial(self._store.release, self.key, handing_over=self._handing_over, nothing_due=idle))
         self._gone(Moved)
 
     def _gone(self, farewell: Callable[[int], Moved | Refused]) -> None:

@@ -53,7 +53,7 @@ class Worker:
         self.links: set[GatewayLink] = set()
         self.residents: dict[str, Resident] = {}
         self.schema = msgspec.json.encode({"kinds": {name: kind.schema() for name, kind in kinds.items()}})
-        self._kinds = kinds
+        self.kinds = kinds
         self._database = database
         self._stuck: set[str] = set()
         self._beat_now = asyncio.Event()
@@ -62,15 +62,13 @@ class Worker:
 
     def admit(self, key: str, *, create: bool) -> Resident:
         if key not in self.residents:
-            kind, most = key.partition("/")[0], self.launch.settings.max_sessions
-            if kind not in self._kinds:
-                raise Rejected("not_found", f"There is no kind {kind!r}. The kinds are: {', '.join(self._kinds)}.")
+            most = self.launch.settings.max_sessions
             if len(self.residents) >= most:
                 if idle := next((each for each in self.residents.values() if each.is_idle), None):
                     idle.unload()
                 else:
                     raise Rejected("unavailable", f"The worker has its limit of {most} sessions loaded.")
-            self.residents[key] = Resident(self, key, self._kinds[kind], create)
+            self.residents[key] = Resident(self, key, create)
         return self.residents[key]
 
     def forget(self, resident: Resident) -> None:
