@@ -123,7 +123,7 @@ class ClientSocket(Connection, asyncio.Protocol):
     def _present(self, data: dict[str, object] | None) -> None:
         settings = self.gateway.settings
         try:
-            check_value(data, settings.max_nesting)
+            check_value(data, settings.max_nesting - 1)
         except BadValue as error:
             raise Rejected("bad_message", str(error)) from None
         encoded = None if data is None else msgspec.json.encode(data)

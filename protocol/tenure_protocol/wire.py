@@ -8,6 +8,7 @@ import msgspec
 
 from tenure_protocol.errors import Rejected
 from tenure_protocol.link import Attendee
+from tenure_protocol.values import explain
 
 NAME = re.compile(r"[A-Za-z0-9_.:-]{1,128}")  # a session's kind or id, or a job's id
 NAME_RULE = "1 to 128 characters of A-Z a-z 0-9 _ . : -"
@@ -58,12 +59,16 @@ def read_message(data: bytes) -> ClientMessage:
     except RecursionError:
         raise Rejected("too_large", "The message is nested too deeply.") from None
     except (msgspec.DecodeError, UnicodeError) as error:
-        raise Rejected("bad_message", f"The message cannot be read: {str(error)[:300]}") from None
+        raise Rejected("bad_message", f"The message cannot be read: {explain(error, data)}") from None
     return message
 
 
 def salvage_id(data: bytes) -> str | None:
     """The id of a message that was refused, if that much of it can be read."""
+    return _whole_id(data) or leading_id(data[:2048])
+
+
+def _whole_id(data: bytes) -> str | None:
     try:
         return msgspec.json.decode(data, type=_Identified).id
     except (msgspec.DecodeError, UnicodeError, RecursionError):
@@ -73,7 +78,7 @@ def salvage_id(data: bytes) -> str | None:
 def leading_id(start: bytes) -> str | None:
     """The id in the first bytes of a message, if it comes before any nested value."""
     match = _LEADING_ID.match(start)
-    return salvage_id(b"{%b}" % match[1]) if match else None
+    return _whole_id(b"{%b}" % match[1]) if match else None
 
 
 def sync(log: str, seq: int, state: bytes) -> bytes:
