@@ -97,6 +97,9 @@ def canonical(encoded: bytes, nesting: int) -> bytes:
     except RecursionError:
         raise Rejected("invalid_args", f"The value is nested more than {nesting} levels deep.") from None
     except (msgspec.DecodeError, UnicodeError, BadValue) as error:
+        # The decoder calls a high surrogate at the very end "truncated", which would send the sender the wrong way.
+        if "truncated" in str(error) and b"\\ud" in encoded[-16:].lower():
+            raise Rejected("invalid_args", "A string holds a lone surrogate.") from None
         raise Rejected("invalid_args", str(error)[:300]) from None
 
 

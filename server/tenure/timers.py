@@ -88,7 +88,8 @@ class TimerBook:
             if timer.every is None:
                 del self.stored()[name]
             else:
-                self.stored()[name].at = timer.at + timer.every * (math.floor((now - timer.at) / timer.every) + 1)
+                at = timer.at + timer.every * (math.floor((now - timer.at) / timer.every) + 1)
+                self.stored()[name].at = at if at > now else at + timer.every  # the division may round down
 
         def fire() -> None:
             spend()

@@ -165,6 +165,12 @@ class Ledger:
         receipts = self.receipts
         return Snapshot(self.seq, public, hidden, receipts.open_page(), receipts.unsaved_pages(), receipts.forgotten)
 
+    def discard(self) -> None:
+        """Free the bulk of an unloaded session now. Its actor is in reference cycles, and collections are rare."""
+        self.document.public.clear()
+        self.document.hidden.clear()
+        self.receipts.clear()
+
     def _begin(self, user: User) -> float:
         self._changing, self.user = True, user
         self.document.begin()

@@ -70,6 +70,10 @@ class Receipts:
             if len(self._full) > FULL_PAGES:
                 self.forgotten = self._full.popleft()[0]
 
+    def clear(self) -> None:
+        self._open.clear()
+        self._full.clear()
+
     def open_page(self) -> bytes:
         return msgspec.msgpack.encode((self.forgotten, self._open))
 

@@ -139,8 +139,9 @@ class Job:
             async with execution.working():
                 try:
                     return await execution.change(apply, limited=True)
-                except Exception as error:
-                    return await self._record(name, Step("act", error=execution.failure(action, error)))
+                except (Exception, SystemExit) as error:
+                    failure = execution.failure(action, actor.refusal_for(action, error))
+                    return await self._record(name, Step("act", error=failure))
 
         return await execution.step(name, "act", Any, perform)
 

@@ -122,8 +122,9 @@ class JobBook:
 
     def excuse(self) -> None:
         def mark() -> None:
-            for run in self._memory.runs.values():
-                run.excused = True
+            states = self._ledger.document.view("jobs", JobStates)
+            for id, run in self._memory.runs.items():
+                run.excused = states[id].status == "running"
 
         self._ledger.transact("excuse", mark)
 

@@ -55,6 +55,9 @@ def definition_of(function: object) -> JobDefinition:
     definition = getattr(function, "_tenure_job", None)
     if not isinstance(definition, JobDefinition):
         raise DefinitionError(f"{function!r} is not a job. Mark it with @job.")
+    name, module = definition.function.__name__, definition.function.__module__
+    if find_definition(name, module) is not definition:
+        raise DefinitionError(f"{module} has two jobs called {name}, but a job is stored by its name. Rename one.")
     return definition
 
 

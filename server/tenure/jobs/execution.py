@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-REPLAY_PATIENCE = 5.0  # a replay has nothing to wait for, so a recorded step not reached by now never will be
+REPLAY_PATIENCE = 5  # seconds; a replay has nothing to wait for, so a recorded step not reached by now never will be
 SETTLING_TURNS = 20  # of the event loop, for a job's other branches to reach their next step
 
 log = structlog.get_logger()
@@ -59,7 +59,11 @@ class Execution:
             result = await self._call_function()
             await self.change(lambda journal: journal.end("done", result), limited=True)
         except (Exception, SystemExit) as error:
-            self._end("timeout" if _timed_out(error) else "failed", self.failure(self._name, error))
+            cause = _first(error)
+            timed_out = isinstance(cause, StepFailed) and cause.code == "timeout"
+            self._end("timeout" if timed_out else "failed", self.failure(self._name, cause))
+            if not isinstance(cause, Rejected | StepFailed):
+                self.actor.host.handler_failed(cause)
         except asyncio.CancelledError:
             # Ignored if the job was cancelled or moved. If it cancelled itself, it must still end.
             self._end("failed", Failure("internal", "The job's own code cancelled it."))
@@ -132,6 +136,10 @@ class Execution:
             async with self.working():
                 await self.change(begin, limited=True)
             return self.record.steps.get(name) or await ended
+        except asyncio.CancelledError:
+            # It lost a race with another branch. Were it to end later, a replay could find the other one losing.
+            self.note(lambda journal: journal.abandon(name))
+            raise
         finally:
             del self._pauses[name]
 
@@ -157,7 +165,7 @@ class Execution:
                 return
             try:
                 result = ledger.transact(self._name, lambda: edit(self.actor.jobs.journal(self.id)), limited=limited)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 ledger.once_stored(partial(settle, partial(stored.set_exception, error)))
             else:
                 ledger.once_stored(partial(settle, partial(stored.set_result, result)))
@@ -187,10 +195,9 @@ class Execution:
 
     def failure(self, where: str, error: BaseException) -> Failure:
         """What clients may know of an exception. The log gets the rest."""
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = _first(error)
         if isinstance(error, Rejected | ModelError | StepFailed):
-            return Failure(str(error.code), mend_text(str(error.message)[:2000]))
+            return Failure(mend_text(str(error.code)), mend_text(str(error.message)[:2000]))
         if isinstance(error, TimeoutError):
             return Failure("timeout", f"{where} timed out.")
         log.error("job_error", session=self.actor.ledger.key, job=self.id, step=where, exc_info=error)
@@ -203,12 +210,14 @@ class Execution:
 
     async def _finish_replay(self, name: str) -> None:
         """Hold a new step until every recorded one is accounted for, so that a renamed step does not run twice."""
-        if self._unreached:
-            try:
-                async with self.actor.services.clock.timeout(REPLAY_PATIENCE):
+        for _ in range(REPLAY_PATIENCE):  # a second at a time, or one stall of the worker would fail the job
+            if not self._unreached:
+                return
+            with suppress(TimeoutError):
+                async with self.actor.services.clock.timeout(1):
                     await self._replayed.wait()
-            except TimeoutError:
-                await self.misfit(f"it asks for {name!r} without reaching the recorded step {min(self._unreached)!r}")
+        if self._unreached:
+            await self.misfit(f"it asks for {name!r} without reaching the recorded step {min(self._unreached)!r}")
 
     def _check_idle(self, turns: int) -> None:
         waiting_for = [name for name, ended in self._pauses.items() if not ended.done()]
@@ -226,7 +235,7 @@ class Execution:
         self.note(rest)
 
 
-def _timed_out(error: BaseException) -> bool:
+def _first(error: BaseException) -> BaseException:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
-    return isinstance(error, StepFailed) and error.code == "timeout"
+    return error

@@ -86,6 +86,12 @@ class Journal:
             self.state.questions[name] = question
         self._event("waiting", step=name, until=pause.until, question=question)
 
+    def abandon(self, name: str) -> None:
+        """Nothing waits for this pause any more."""
+        if self.run.pauses.pop(name, None):
+            self.state.questions.pop(name, None)
+            self._event("abandoned", step=name)
+
     def end(self, ending: Ending, result: Any = None, error: Failure | None = None) -> None:
         state, memory = self.state, self._memory
         for step in list(state.output):

@@ -3,7 +3,7 @@
 import codecs
 import contextlib
 import re
-from html.parser import HTMLParser
+from html import unescape
 
 MARKS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 DECLARED = re.compile(rb"""<(?:meta|\?xml)[^>]*?(?:charset|encoding)\s*=\s*["']?([\w.:-]+)""", re.IGNORECASE)
@@ -13,7 +13,17 @@ SUPERSETS = {"iso8859-1": "cp1252", "ascii": "cp1252", "gb2312": "gb18030", "gbk
 NOT_CHARSETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape"}
 SURROGATE = re.compile("[\ud800-\udfff]")
 
-UNSEEN = {"script", "style", "template", "noscript", "svg", "iframe"}
+# Not html.parser, which raises on some broken pages and takes quadratic time on others. Each branch here
+# also matches when the page ends first, so that nothing is scanned twice.
+MARKUP = re.compile(
+    r"""<!--.*?(?:-->|\Z)
+      | <(?P<slash>/?)(?P<tag>[a-zA-Z][^\s/>]*+) (?: =\s*+"[^"]*+"? | =\s*+'[^']*+'? | [^>] )*+ >?
+      | <[!?/][^>]*+>?""",
+    re.DOTALL | re.VERBOSE,
+)
+HUGE_REFERENCE = re.compile(r"&#\d{20,}+;?")  # `unescape` would raise on its way to finding it invalid
+CODE = {tag: re.compile(rf"</{tag}\b", re.IGNORECASE) for tag in ("script", "style")}
+UNSEEN = {"template", "noscript", "svg", "iframe"}
 PARAGRAPHS = {"p", "pre", "blockquote", "table", "ul", "ol", "dl", "hr", "title", "h1", "h2", "h3", "h4", "h5", "h6"}
 LINES = {"br", "div", "li", "dt", "dd", "tr", "article", "section", "header", "footer", "nav", "main", "aside"}
 CELLS = {"td", "th", "option", "button", "caption", "figcaption", "summary"}
@@ -24,10 +34,7 @@ def page_text(body: bytes, charset: str | None, *, html: bool) -> str:
     text = _decode(body, charset)
     if not html:
         return text
-    reader = _Reader()
-    reader.feed(text)
-    reader.close()
-    lines = (" ".join(line.split()) for line in "".join(reader.pieces).split("\n"))
+    lines = (" ".join(line.split()) for line in _visible(text).split("\n"))
     return re.sub(r"\n{3,}", "\n\n", "\n".join(lines)).strip()
 
 
@@ -46,36 +53,25 @@ def _decode(body: bytes, charset: str | None) -> str:
         return body.decode("cp1252", "replace")
 
 
-class _Reader(HTMLParser):
-    def __init__(self) -> None:
-        super().__init__()
-        self.pieces: list[str] = []
-        self._unseen = 0
-        self._preformatted = False
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        self._unseen += tag in UNSEEN
-        self._preformatted |= tag == "pre"
-        self._separate(tag)
-
-    def handle_endtag(self, tag: str) -> None:
-        if tag in UNSEEN and self._unseen:
-            self._unseen -= 1
-        self._preformatted &= tag != "pre"
-        self._separate(tag)
-
-    def handle_data(self, data: str) -> None:
-        if self._unseen or (data.isspace() and self._at_line_start()):
-            return
-        self.pieces.append(data if self._preformatted else data.replace("\n", " "))
-
-    def _separate(self, tag: str) -> None:
-        if tag in PARAGRAPHS:
-            self.pieces.append("\n\n")
-        elif tag in LINES and not self._at_line_start():
-            self.pieces.append("\n")
-        elif tag in CELLS and not self._at_line_start():
-            self.pieces.append(" ")
-
-    def _at_line_start(self) -> bool:
-        return not self.pieces or self.pieces[-1].endswith("\n")
+def _visible(page: str) -> str:
+    pieces, at, unseen, preformatted = ["\n"], 0, 0, False
+    while at < len(page):
+        markup = MARKUP.search(page, at)
+        text = page[at : markup.start() if markup else None]
+        if text and not unseen and not (text.isspace() and pieces[-1].endswith("\n")):
+            text = unescape(HUGE_REFERENCE.sub("\ufffd", text))
+            pieces.append(text if preformatted else text.replace("\n", " "))
+        if markup is None:
+            break
+        at, tag, opens = markup.end(), (markup["tag"] or "").lower(), not markup["slash"]
+        if opens and tag in CODE:
+            end = CODE[tag].search(page, at)
+            at = end.start() if end else len(page)
+        elif tag in UNSEEN and not markup[0].endswith("/>"):
+            unseen = max(0, unseen + (1 if opens else -1))
+        elif tag in PARAGRAPHS:
+            preformatted = opens if tag == "pre" else preformatted
+            pieces.append("\n\n")
+        elif (tag in LINES or tag in CELLS) and not pieces[-1].endswith("\n"):
+            pieces.append("\n" if tag in LINES else " ")
+    return "".join(pieces)

@@ -6,7 +6,8 @@ import msgspec
 from msgspec import Meta
 
 from tenure import Assistant, Rejected, Session, action, tool
-from tenure.workspace.summarize import MAX_CHUNKS, allowed_hosts, check_url, summarize
+from tenure.workspace.fetch import check_url
+from tenure.workspace.summarize import allowed_hosts, chunks_of, summarize
 
 Path = Annotated[str, Meta(min_length=1, max_length=512)]
 YEAR = 366 * 86400
@@ -87,10 +88,8 @@ class Workspace(Session[WorkspaceState]):
         if url is not None:
             check_url(url, allowed_hosts())
         source = self.read_file(path) if path is not None else text
-        if source is not None and not source.strip():
-            raise Rejected("invalid_args", "There is no text to summarize.")
-        if source is not None and len(source) > chunk_chars * MAX_CHUNKS:
-            raise Rejected("too_large", f"That would be more than {MAX_CHUNKS} chunks. Raise chunk_chars.")
+        if source is not None:
+            chunks_of(source, chunk_chars)  # so that the sender hears of a text that the job would refuse
         return self.jobs.start(job, summarize, source, url, chunk_chars)
 
     @action

@@ -1,0 +1,210 @@
+"""Jobs through crashes and changes of their code."""
+
+import asyncio
+import random
+from collections import Counter
+
+import pytest
+
+from tenure import Job, job
+from tenure.jobs import definition
+from tenure.jobs.book import MAX_CRASHES
+
+
+async def forever() -> None:
+    await asyncio.Event().wait()
+
+
+@pytest.mark.parametrize("seed", range(10))
+async def test_no_step_runs_after_it_was_recorded_wherever_crashes_and_deploys_fall(running, seed):
+    pick, repeated, studio = random.Random(seed), [], None
+
+    async def square(n: int) -> int:
+        recorded = {event["step"] for event in studio.job_events("j") if event["type"] == "step"}
+        repeated.extend({f"square {n}"} & recorded)
+        for _ in range(pick.randrange(30)):
+            await asyncio.sleep(0)
+        return n * n
+
+    @job(concurrency=3)
+    async def work(job: Job) -> int:
+        await job.ask("go", None, int)
+        total = 0
+        for round in range(0, 40, 4):
+            total += sum(await asyncio.gather(*(job.step(f"square {n}", square, n) for n in range(round, round + 4))))
+            await job.act(f"note {round}", "note", text=str(round))
+        return total
+
+    async def interrupt(cleanly):
+        # The simulation's own calls wait for the session to come to rest, which would let the job finish.
+        task = asyncio.create_task(studio.redeploy() if cleanly else studio.crash())
+        waiting.append(task)
+        for _ in range(pick.randrange(10, 120)):
+            await asyncio.sleep(0)
+
+    studio, waiting = await running(work), []
+    studio.send("answer", {"question": "go", "answer": 1})
+    while studio.jobs["j"].status in ("running", "waiting"):
+        await interrupt(pick.random() < 0.5)
+    await asyncio.gather(*waiting)
+
+    assert len(waiting) > 3 and repeated == []
+    assert studio.jobs["j"].result == sum(n * n for n in range(40))
+    assert studio.state.notes[1:] == [str(round) for round in range(0, 40, 4)]
+
+
+async def test_a_step_killed_before_it_was_recorded_runs_again_with_the_same_key(running):
+    keys = []
+
+    @job
+    async def work(job: Job) -> None:
+        async def charge() -> None:
+            keys.append(job.key)
+            await forever()
+
+        await job.step("charge", charge)
+
+    await (await running(work)).crash()
+    assert len(keys) == 2 and keys[0] == keys[1]
+
+
+async def test_progress_is_not_sent_again_by_a_replay(running):
+    gate = asyncio.Event()
+
+    @job
+    async def work(job: Job) -> None:
+        for n in range(3):
+            await job.progress(done=n)
+            await job.step(f"part {n}", gate.wait if n == 2 else int)
+
+    studio = await running(work)
+    await studio.crash()
+    gate.set()
+    await studio.advance()
+    assert [event["progress"]["done"] for event in studio.job_events("j") if event["type"] == "progress"] == [0, 1, 2]
+
+
+async def test_deploys_use_up_neither_retries_nor_the_allowance_for_crashes(running):
+    gate = asyncio.Event()
+
+    @job
+    async def work(job: Job) -> bool:
+        return await job.step("long", gate.wait, retries=0)
+
+    studio = await running(work)
+    for _ in range(3 * MAX_CRASHES):
+        await studio.redeploy()
+    gate.set()
+    await studio.advance()
+    assert [event["type"] for event in studio.job_events("j")] == ["started", "step", "done"]
+
+
+async def test_failed_attempts_are_counted_across_a_crash(running):
+    calls = []
+
+    async def fail() -> None:
+        calls.append(1)
+        raise OSError
+
+    @job
+    async def work(job: Job) -> None:
+        await job.step("fail", fail, retries=2)
+
+    studio = await running(work)
+    await studio.crash()
+    await studio.advance(60)
+    assert (studio.jobs["j"].status, len(calls)) == ("failed", 3)
+
+
+async def test_a_job_is_failed_after_crashes_in_a_row_with_no_step_between_them(running):
+    gate, calls = asyncio.Event(), Counter()
+
+    async def wait(name: str) -> None:
+        calls[name] += 1
+        await (gate.wait() if name == "first" else forever())
+
+    @job
+    async def work(job: Job) -> None:
+        for name in ("first", "second"):
+            await job.step(name, wait, name)
+
+    studio = await running(work)
+    for _ in range(MAX_CRASHES - 1):
+        await studio.crash()
+    gate.set()
+    await studio.advance()
+    for _ in range(MAX_CRASHES):
+        assert studio.jobs["j"].status == "running"
+        await studio.crash()
+    assert studio.jobs["j"].error.code == "crashed"
+    assert calls == {"first": MAX_CRASHES, "second": MAX_CRASHES}
+
+
+async def renamed(job: Job, topic: str) -> None:
+    await job.step("search", pytest.fail, "A renamed step ran a second time.")
+
+
+async def retyped(job: Job, topic: str) -> None:
+    def find() -> list[int]: ...
+
+    try:
+        await job.step("find", find)
+    except Exception:
+        return
+
+
+async def of_another_kind(job: Job, topic: str) -> None:
+    await job.sleep("find", 1)
+
+
+async def emptied(job: Job, topic: str) -> None: ...
+
+
+async def with_other_arguments(job: Job, depth: int) -> None: ...
+
+
+@pytest.mark.parametrize(
+    ("new_code", "message"),
+    [
+        (renamed, "asks for 'search' without reaching the recorded step 'find'"),
+        (retyped, "recorded result of 'find' is not what the code expects"),
+        (of_another_kind, "recorded by job.step, not job.sleep"),
+        (emptied, "finished without reaching the recorded step 'find'"),
+        (with_other_arguments, "arguments do not fit"),
+        (None, "no job called 'research'"),
+    ],
+)
+async def test_a_job_whose_code_no_longer_fits_its_record_fails_clearly(running, monkeypatch, new_code, message):
+    monkeypatch.setattr(definition, "_defined", {})
+
+    @job
+    async def research(job: Job, topic: str) -> None:
+        await job.step("find", str.upper, topic)
+        await job.step("write", forever)
+
+    studio = await running(research, "bees")
+    definition._defined.clear()
+    if new_code:
+        monkeypatch.setattr(new_code, "__name__", "research")
+        job(new_code)
+    await studio.redeploy()
+    await studio.advance(10)
+    error = studio.jobs["j"].error
+    assert (studio.jobs["j"].status, error.code) == ("failed", "job_changed") and message in error.message
+
+
+async def test_new_code_may_change_all_that_comes_after_the_recorded_steps(running):
+    @job
+    async def research(job: Job) -> str:
+        await job.step("find", str, "old sources")
+        return await job.step("write", forever)
+
+    studio = await running(research)
+
+    @job
+    async def research(job: Job, style: str = "short") -> str:
+        sources = await job.step("find", str, "new sources")
+        return await job.step("draft", "{} from {}".format, style, sources)
+
+    await studio.redeploy()
+    assert studio.jobs["j"].result == "short from old sources"
