@@ -322,6 +322,8 @@ class Resident:
         for channel in self._channels:
             channel.close(farewell(channel.number))
         self._channels.clear()
+        if self.actor is not None:
+            self.actor.ledger.discard()
 
 
 async def _insist(statement: Callable[[], Awaitable[T]]) -> T:
