@@ -30,6 +30,7 @@ const MAX_PENDING = 10_000;
 const MAX_UNAVAILABLE = 5; // a handler may raise `unavailable` too, and would do so for ever
 const MAX_PATIENCE = 64;
 const PRESENCE_INTERVAL = 50;
+const PAUSE_WHEN_LIMITED = 2000;
 const FIRST_BACKOFF = 250;
 const LAST_BACKOFF = 10_000;
 const LONGEST_TIMER = 2 ** 31 - 1;
@@ -386,6 +387,11 @@ export class Client {
       else if (message.type === "error" && message.id !== null) this.#refused(message);
       else if (message.type === "error") {
         const error = new Rejected(message.code, message.message, { retry: message.retry });
+        if (error.code === "rate_limited") {
+          // It may have been presence, which the others would otherwise see out of date for good.
+          this.#presenceDue = true;
+          this.#after("presence", PAUSE_WHEN_LIMITED, () => this.#sendPresence());
+        }
         this.#publish({ error });
         return error;
       }

@@ -227,6 +227,16 @@ test("presence is coalesced, sent again after a reconnect, and kept through a la
   assert.deepEqual([client.presence, again.sent], [[], [{ type: "presence", data: { x: 3 } }]]);
 });
 
+test("presence that may have met the rate limit is sent again after a pause", (t) => {
+  const { client, socket } = joined(t);
+  client.setPresence({ x: 1 });
+  socket.say("error", { id: null, code: "rate_limited", message: "Slow down.", retry: true });
+  t.mock.timers.tick(1000);
+  assert.equal(socket.sent.length, 1);
+  t.mock.timers.tick(1000);
+  assert.deepEqual(socket.sent[1], socket.sent[0]);
+});
+
 test("a token is renewed in place before it expires, and afresh after close 4001", async (t) => {
   const tokens = [jwt(8), jwt(1000), jwt(2000)];
   let calls = 0;

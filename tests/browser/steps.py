@@ -1,0 +1,55 @@
+"""What a person does on the workspace page, and what the server holds afterwards."""
+
+import httpx2
+from playwright.async_api import expect
+
+
+async def say(page, text):
+    await page.fill("#text", text)
+    await page.press("#text", "Enter")
+
+
+async def press(page, name):
+    await page.get_by_role("button", name=name, exact=True).click()
+
+
+async def answer(page, text):
+    """Fill in the open dialog and confirm it."""
+    await page.fill("dialog input", text)
+    await page.press("dialog input", "Enter")
+
+
+async def create_file(page, path, text):
+    await press(page, "New file")
+    await answer(page, path)
+    await page.fill("#file-text", text)
+    await press(page, "Save")
+    await expect(page.locator("#editor-state")).to_have_text("Saved")
+
+
+async def set_value(page, key, value):
+    await page.fill("#key", key)
+    await page.fill("#value", value)
+    await page.press("#value", "Enter")
+
+
+def said(page):
+    """The stored messages of users and the assistant."""
+    return page.locator("#messages :is(.user, .assistant) .text")
+
+
+def draft(page):
+    return page.locator("#drafts .text")
+
+
+async def overflows(page):
+    return await page.evaluate(
+        """[document.documentElement, ...document.querySelectorAll("#scroller, #side")]
+            .some((node) => node.scrollWidth > node.clientWidth)"""
+    )
+
+
+async def stored(server, key):
+    async with httpx2.AsyncClient(trust_env=False, timeout=45) as http:
+        response = await http.get(server.session_url(key), headers=server.admin_headers)
+    return response.raise_for_status().json()["state"]

@@ -1,0 +1,258 @@
+"""The workspace page against a real server, whose model is a scripted API on loopback."""
+
+import asyncio
+import os
+import signal
+
+import pytest
+from playwright.async_api import expect
+
+from tenure_protocol import Client
+from tests.browser.steps import answer, create_file, draft, overflows, press, said, say, set_value, stored
+from tests.support.model_server import Gate, Stall, Status, Tool, paced
+
+pytestmark = pytest.mark.asyncio(loop_scope="session")
+
+
+@pytest.fixture(scope="module")
+def server(chromium, serve, model):
+    return serve(debounce=0.02, **model.flags())
+
+
+async def test_two_tabs_converge(tabs, server, session):
+    ada, bob = await tabs.workspace(server, session, "Ada", "Bob")
+    await ada.fill("#text", "Hel")
+    await expect(bob.locator("#typing")).to_have_text("Ada is typing…")
+
+    await asyncio.gather(say(ada, "Hello"), say(bob, "Hi"))
+    await asyncio.gather(set_value(ada, "__proto__", '{"n":1}'), set_value(bob, "__proto__", '{"n":2}'))
+    await create_file(bob, "plan.md", "Ship")
+    await expect(ada.locator("#messages .user")).to_have_count(2)
+    await expect(ada.locator("#phase")).to_have_text("Assistant is idle")
+
+    state = await stored(server, f"workspace/{session}")
+    for page in (ada, bob):
+        await expect(said(page)).to_have_text([message["text"] for message in state["assistant"]["messages"]])
+        await expect(page.locator("#values li")).to_have_text(
+            [f'__proto__{{"n":{state["app"]["values"]["__proto__"]["n"]}}}×']  # noqa: RUF001
+        )
+        await expect(page.locator("#files li")).to_have_text(["plan.mdv1"])
+        await expect(page.locator("#people li")).to_have_count(2)
+        await expect(page.locator("#typing")).to_be_empty()
+
+    await press(ada, "Ada")
+    await answer(ada, "Ada L")
+    await expect(bob.locator("#people .unseen")).to_have_text(["Bob", "Ada L"])
+    await ada.reload()
+    await expect(ada.locator("#name")).to_have_text("Ada L")
+    await ada.close()
+    await expect(bob.locator("#people .unseen")).to_have_text(["Bob"])
+
+
+async def test_a_reload_in_mid_stream_shows_each_word_once(tabs, server, model, session):
+    before, during = (" ".join(f"{letter}{n}" for n in range(40)) + " " for letter in "ab")
+    middle, end = Gate(), Gate()
+    model.script([*paced(before, 0), middle, *paced(during, 0.02), end, "end"])
+    [page] = await tabs.workspace(server, session, "Ada")
+    await say(page, "Count")
+    await expect(draft(page)).to_have_text(before)
+    await page.fill("#text", "half a thought")
+
+    middle.open()
+    await page.reload()
+    await expect(draft(page)).to_have_text(before + during)
+    end.open()
+    await expect(said(page)).to_have_text(["Count", f"{before}{during}end"])
+    await expect(draft(page)).to_have_count(0)
+    await expect(page.locator("#text")).to_have_value("half a thought")
+
+
+async def test_a_deploy_and_a_gateway_kill_go_by_with_nothing_lost(tabs, server, model, session):
+    key, deployed, killed = f"workspace/{session}", Gate(), Gate()
+    model.script(["one ", deployed, "two"], ["three ", killed, "four"])
+    ada, bob = await tabs.workspace(server, session, "Ada", "Bob")
+    new_sockets = []
+    ada.on("websocket", lambda socket: new_sockets.append(socket))
+
+    await say(ada, "First")
+    await expect(draft(bob)).to_have_text("one")
+    old = await server.owner(key)
+    await server.deploy()
+    await set_value(bob, "deploy", "1")
+    deployed.open()
+    await server.cluster.drained()
+    await say(bob, "Second")
+    await expect(draft(ada)).to_have_text("three")
+    assert (await server.owner(key))["release"] > old["release"]
+    assert new_sockets == []
+
+    tabs.expected.append("WebSocket connection to")
+    [gateway] = await server.gateway_pids()
+    os.kill(gateway, signal.SIGSTOP)  # so that these actions are certain to be unanswered when it dies
+    try:
+        for name in "abc":
+            await set_value(ada, name, "1")
+    finally:
+        os.kill(gateway, signal.SIGKILL)
+    await expect(ada.locator("#status")).to_have_text("Reconnecting")
+    killed.open()
+    await set_value(ada, "d", "1")
+
+    for page in (bob, ada):
+        await expect(said(page)).to_have_text(["First", "one two", "Second", "three four"])
+        await expect(page.locator("#values code:first-child")).to_have_text(["deploy", *"abcd"])
+        await expect(page.locator("#status")).to_have_text("Live")
+        await expect(page.locator("#people li")).to_have_count(2)
+    assert list((await stored(server, key))["app"]["values"]) == ["deploy", *"abcd"]
+
+
+async def test_markup_is_shown_as_text(tabs, server, model, session):
+    name, message, path, reply = (f"<img src=x onerror=alert({n})><u>{'&amp;' * 4}{'w' * 60}</u>" for n in range(4))
+    gate = Gate()
+    model.script([reply, gate])
+    [page] = await tabs.workspace(server, session, name)
+    await create_file(page, path, message)
+    await set_value(page, path, message)
+    await say(page, message)
+    await expect(draft(page)).to_have_text(reply)
+    gate.open()
+
+    await expect(said(page)).to_have_text([message, reply])
+    for selector in ("#name", "#people .unseen", "#messages .user b"):
+        await expect(page.locator(selector)).to_have_text(name)
+    for selector in ("#files .clip", "#editor-path", "#source option", "#values code:first-child"):
+        await expect(page.locator(selector)).to_have_text(path)
+    await expect(page.locator("u, [onerror]")).to_have_count(0)
+
+    await page.set_viewport_size({"width": 360, "height": 700})
+    assert not await overflows(page)
+    await press(page, "Files and jobs")
+    await expect(page.locator("#file-text")).to_be_visible()
+    assert not await overflows(page)
+
+
+async def test_a_stale_draft_is_noted_and_a_stopped_one_is_kept(tabs, server, model, session):
+    model.script(["All is well", Stall()], ["The build", Stall()], Status(401, "Bad key."))
+    [page] = await tabs.workspace(server, session, "Ada")
+    await say(page, "Status?")
+    await expect(draft(page)).to_have_text("All is well")
+    await expect(page.locator("#phase")).to_have_text("Assistant is replying")
+
+    await press(page, "Inject a system event")
+    await expect(page.locator("#messages .event")).to_contain_text("The nightly build failed.")
+    await expect(page.locator(".stale")).to_contain_text("Draft discarded as stale")
+    await expect(page.locator(".stale s")).to_have_text("All is well")
+    await expect(draft(page)).to_have_text("The build")
+
+    await press(page, "Stop")
+    await expect(said(page)).to_have_text(["Status?", "The build"])
+    await expect(page.locator("#messages .assistant .badge")).to_have_text("stopped")
+    await expect(page.locator(".stale")).to_have_count(1)
+
+    await say(page, "Again")
+    await expect(page.locator("#failure")).to_contain_text("could not answer")
+
+
+async def test_a_tool_waits_for_approval_given_by_keyboard(tabs, server, model, session):
+    remove = Tool("remove_file", {"path": "launch-plan.md"})
+    model.script(remove, "Kept.", remove, "Gone.")
+    [page] = await tabs.workspace(server, session, "Ada")
+    await press(page, "Add a sample")
+    await say(page, "Tidy up")
+    await expect(page.locator(".approval")).to_contain_text("launch-plan.md")
+    await press(page, "Deny")
+    await expect(said(page).last).to_have_text("Kept.")
+    await expect(page.locator("#files li")).to_have_count(1)
+
+    await page.keyboard.type("Please\n")
+    await expect(page.locator("#phase")).to_have_text("Waiting for approval")
+    for key in ("Shift+Tab", "Shift+Tab", "Enter"):
+        await page.keyboard.press(key)
+    await expect(said(page).last).to_have_text("Gone.")
+    await expect(page.locator("#files li, .approval")).to_have_count(0)
+
+
+async def test_a_file_conflict_loses_no_ones_text(tabs, server, session):
+    key = f"workspace/{session}"
+    [page] = await tabs.workspace(server, session, "Ada")
+    await create_file(page, "plan.md", "first")
+    async with Client(server.url, key, user="Bob") as bob:
+        await page.fill("#file-text", "from Ada")
+        await bob.act("put_file", path="plan.md", text="from Bob")
+        await page.reload()
+        await expect(page.locator("#conflict")).to_contain_text("Someone saved version 2")
+        await expect(page.locator("#theirs")).to_have_text("from Bob")
+        await page.press("#file-text", "Control+s")  # refused by the server, since it names the old version
+        await expect(page.locator("#editor-state")).to_have_text("Not saved")
+        await press(page, "Save mine as a copy")
+        await expect(page.locator("#editor-path")).to_have_text("plan (copy).md")
+        files = (await stored(server, key))["app"]["files"]
+        assert [files[path]["text"] for path in ("plan.md", "plan (copy).md")] == ["from Bob", "from Ada"]
+
+        await page.fill("#file-text", "mine")
+        await bob.act("put_file", path="plan (copy).md", text="theirs")
+        await press(page, "Combine both")
+        await press(page, "Save")
+        await expect(page.locator("#editor-state")).to_have_text("Saved")
+        combined = (await stored(server, key))["app"]["files"]["plan (copy).md"]["text"]
+        assert {"mine", "theirs"} < set(combined.splitlines())
+
+        await page.fill("#file-text", "still wanted")
+        await bob.act("delete_file", path="plan (copy).md")
+        await expect(page.locator("#conflict")).to_contain_text("Someone deleted this file")
+        await expect(page.locator("#file-text")).to_have_value("still wanted")
+
+
+async def test_a_job_shows_progress_and_can_be_cancelled(tabs, server, model, session):
+    gate, usual = Gate(), model.respond
+    model.respond = lambda call: [gate, "The gist."] if "Combine these" in call.turns[-1][1] else "A part."
+    try:
+        [page] = await tabs.workspace(server, session, "Ada")
+        await press(page, "Add a sample")
+        await press(page, "Summarize")
+        await expect(page.locator(".job")).to_contain_text("5 of 6 steps")
+        assert await page.locator(".job progress").evaluate("bar => [bar.value, bar.max]") == [5, 6]
+        await press(page, "Cancel")
+        await expect(page.locator(".job .badge")).to_have_text("cancelled")
+
+        gate.open()
+        await press(page, "Summarize")
+        await expect(page.locator(".job .badge")).to_have_text(["done", "cancelled"])
+        await expect(page.locator(".job .text").first).to_have_text("The gist.")
+    finally:
+        model.respond = usual
+
+
+async def test_an_event_source_stops_after_a_jobs_last_event(tabs, server, session):
+    [page] = await tabs.workspace(server, session, "Ada")
+    async with Client(server.url, f"workspace/{session}") as client:
+        await client.act("summarize", job="j", text="A short text.")
+    events = await page.evaluate(
+        """(url) => new Promise((resolve) => {
+            const source = new EventSource(url), events = [];
+            source.onmessage = ({ data }) => events.push(JSON.parse(data));
+            source.onerror = () => source.readyState === EventSource.CLOSED && resolve(events);
+        })""",
+        f"{server.session_url(f'workspace/{session}')}/jobs/j/stream",
+    )
+    assert [event["n"] for event in events] == list(range(1, len(events) + 1))
+    assert events[-1]["type"] == "done"
+
+
+async def test_earlier_messages_are_paged_in_and_a_deleted_session_says_so(tabs, server, session):
+    key = f"workspace/{session}"
+    async with Client(server.url, key) as client:
+        await asyncio.gather(*[client.send("say", {"text": f"m{n}"}) for n in range(230)])
+        await client.until(lambda state: state["assistant"]["phase"] == "idle")
+    [page] = await tabs.workspace(server, session, "Ada")
+    await expect(said(page)).to_have_count(200)
+    await expect(said(page).last).to_be_in_viewport()
+    await press(page, "Show earlier messages")
+    await expect(page.locator("#messages .user .text")).to_have_text([f"m{n}" for n in range(230)])
+
+    assert (await page.request.delete(server.session_url(key))).ok
+    await expect(page.locator("#status")).to_have_text("Disconnected")
+    await say(page, "Anyone?")
+    await expect(page.locator("#text")).to_have_value("Anyone?")
+    await press(page, "Join again")
+    await expect(page.locator("#welcome")).to_be_visible()
