@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import time
 
 import structlog
 
@@ -10,9 +11,11 @@ from tenure_protocol.settings import DAY, Settings
 
 SQL = read_sql("tenure.store", "retention.sql")
 
-BATCH = 500
-SNAPSHOT_BATCH = 10
+BATCH_ROWS = 500
+BATCH_BYTES = 8 * 1024 * 1024
 KEEP_KEYS = DAY
+FOR_EVER = 365_000 * DAY  # much longer would be a date that PostgreSQL refuses
+FIRST_WITHIN = 60.0  # so that workers which are replaced every few minutes still prune
 LONGEST_INTERVAL = 600.0
 
 log = structlog.get_logger()
@@ -20,8 +23,10 @@ log = structlog.get_logger()
 
 async def prune_forever(database: Database, settings: Settings) -> None:
     interval = max(1.0, min(LONGEST_INTERVAL, settings.keep_diffs, settings.keep_history or LONGEST_INTERVAL))
+    wait = min(interval, FIRST_WITHIN)
     while True:
-        await asyncio.sleep(interval * random.uniform(0.5, 1))
+        await asyncio.sleep(wait * random.uniform(0.5, 1))
+        wait = interval
         try:
             await prune(database, settings)
         except DATABASE_ERRORS as error:
@@ -29,16 +34,21 @@ async def prune_forever(database: Database, settings: Settings) -> None:
 
 
 async def prune(database: Database, settings: Settings) -> None:
-    while sessions := await database.pool.fetch(SQL["prunable"], settings.keep_diffs, BATCH):
+    while sessions := await database.pool.fetch(SQL["prunable"], min(settings.keep_diffs, FOR_EVER), BATCH_ROWS):
         for session, seq in sessions:
             # The log first: an older snapshot is what marks the session as unfinished if this is cut short.
-            await _delete_all(database, "prune_log", session, seq, BATCH)
-            await _delete_all(database, "prune_snapshots", session, seq, SNAPSHOT_BATCH)
-    await _delete_all(database, "prune_keys", KEEP_KEYS, BATCH)
+            await _delete_all(database, "prune_log", session, seq)
+            await _delete_all(database, "prune_snapshots", session, seq)
+        if len(sessions) < BATCH_ROWS:  # or a busy session under a short setting would keep this loop going
+            break
+    await _delete_all(database, "prune_records", True, KEEP_KEYS)
     if settings.keep_history:
-        await _delete_all(database, "prune_history", settings.keep_history, BATCH)
+        await _delete_all(database, "prune_records", False, min(settings.keep_history, FOR_EVER))
 
 
 async def _delete_all(database: Database, statement: str, *args: float) -> None:
-    while await database.pool.execute(SQL[statement], *args) == f"DELETE {args[-1]}":
-        pass
+    while True:
+        started = time.monotonic()
+        if not await database.pool.fetchval(SQL[statement], *args, BATCH_ROWS, BATCH_BYTES):
+            return
+        await asyncio.sleep(time.monotonic() - started)  # leaves the database at least half of its time

@@ -1,4 +1,5 @@
--- Each statement removes one small batch, and any worker may run it at any time.
+-- Any worker may run these at any time. Each prune_ statement removes one batch, bounded in rows and in bytes,
+-- and returns how many rows it found. It may delete fewer, if another worker got to them first.
 
 -- name: prunable
 -- For sessions with something to prune: the newest snapshot that is past the retention time. Diffs go up
@@ -14,23 +15,38 @@ FROM (
 ) due
 
 -- name: prune_log
-DELETE FROM tenure.log WHERE session = $1 AND last_seq IN (
-    SELECT last_seq FROM tenure.log WHERE session = $1 AND last_seq <= $2 ORDER BY last_seq LIMIT $3
+WITH batch AS (
+    SELECT last_seq, sum(size) OVER (ORDER BY last_seq) - size AS before FROM (
+        SELECT last_seq, octet_length(diffs) + octet_length(hidden) AS size FROM tenure.log
+        WHERE session = $1 AND last_seq <= $2 ORDER BY last_seq LIMIT $3
+    ) oldest
+), gone AS (
+    DELETE FROM tenure.log WHERE session = $1 AND last_seq IN (SELECT last_seq FROM batch WHERE before < $4)
 )
+SELECT count(*) FROM batch
 
 -- name: prune_snapshots
-DELETE FROM tenure.snapshots WHERE session = $1 AND seq IN (
-    SELECT seq FROM tenure.snapshots WHERE session = $1 AND seq < $2 ORDER BY seq DESC LIMIT $3
+WITH batch AS (
+    SELECT seq, sum(size) OVER (ORDER BY seq) - size AS before FROM (
+        SELECT seq, octet_length(state) + octet_length(hidden) + octet_length(receipts) AS size FROM tenure.snapshots
+        WHERE session = $1 AND seq < $2 ORDER BY seq LIMIT $3
+    ) oldest
+), gone AS (
+    DELETE FROM tenure.snapshots WHERE session = $1 AND seq IN (SELECT seq FROM batch WHERE before < $4)
 )
+SELECT count(*) FROM batch
 
--- name: prune_keys
-DELETE FROM tenure.records WHERE (session, stream, n) IN (
-    SELECT session, stream, n FROM tenure.records
-    WHERE starts_with(stream, 'key:') = true AND at < now() - make_interval(secs => $1) LIMIT $2
+-- name: prune_records
+-- $1 chooses between the receipts of Idempotency-Keys and all else. The age is checked again in the
+-- delete, since a commit may write the same row anew while this waits for it.
+WITH batch AS (
+    SELECT session, stream, n, sum(size) OVER (ORDER BY at ROWS UNBOUNDED PRECEDING) - size AS before FROM (
+        SELECT session, stream, n, at, octet_length(body) AS size FROM tenure.records
+        WHERE starts_with(stream, 'key:') = $1 AND at < now() - make_interval(secs => $2) ORDER BY at LIMIT $3
+    ) oldest
+), gone AS (
+    DELETE FROM tenure.records
+    WHERE (session, stream, n) IN (SELECT session, stream, n FROM batch WHERE before < $4)
+      AND at < now() - make_interval(secs => $2)
 )
-
--- name: prune_history
-DELETE FROM tenure.records WHERE (session, stream, n) IN (
-    SELECT session, stream, n FROM tenure.records
-    WHERE starts_with(stream, 'key:') = false AND at < now() - make_interval(secs => $1) LIMIT $2
-)
+SELECT count(*) FROM batch
