@@ -125,7 +125,7 @@ class Reader:
         self._digest = hashlib.sha256()
 
     async def header(self) -> Header:
-        number, line = await anext(self._lines, (0, b""))
+        number, line = await self._next_line()
         if not line:
             raise damaged("it is empty")
         try:
@@ -144,7 +144,7 @@ class Reader:
 
     async def row(self) -> Row | None:
         """None once the end marker has been read and checked."""
-        number, line = await anext(self._lines, (0, b""))
+        number, line = await self._next_line()
         if not line:
             raise damaged("it stops before its end marker, so it was cut short. Export the session again")
         item = _parse(number, line)
@@ -155,9 +155,14 @@ class Reader:
             return item
         if item.sha256 != self._digest.hexdigest():
             raise damaged("its checksum does not match, so lines were changed, lost or reordered after the export")
-        if extra := await anext(self._lines, None):
-            raise damaged(f"line {extra[0]} comes after the end marker. Import one file at a time")
+        number, line = await self._next_line()
+        if line:
+            raise damaged(f"line {number} comes after the end marker. Import one file at a time")
         return None
+
+    async def _next_line(self) -> tuple[int, bytes]:
+        # Not as the default of anext, where a tuple makes Python 3.11 raise SystemError.
+        return await anext(self._lines, None) or (0, b"")
 
 
 def damaged(why: str) -> Rejected:
