@@ -119,7 +119,7 @@ class Client:
         self._own_presence = encode({"type": "presence", "data": None if data is None else dict(data)})
         self._notify("presence", self._own_presence)
 
-    async def until(self, condition: Callable[[Json], T]) -> T:
+    async def until(self, condition: Callable[[Json], T | None]) -> T:
         """Wait until `condition(state)` is true, and return it. It is tried after every message and status change."""
         if value := condition(self.state):
             return value
