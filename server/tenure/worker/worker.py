@@ -83,13 +83,14 @@ class Worker:
         log.info("worker_ready", worker=self.launch.id, release=self.launch.release)
         self.tasks.spawn(prune_forever(self._database, self.launch.settings))
         self.tasks.spawn(watch_loop("worker"))
-        duties = [self._keep_lease(), self.committer.run(), self._sweep(), self._watch(), self._see_off()]
+        leased = self.tasks.spawn(self._keep_lease())
+        duties = [self.committer.run(), self._sweep(), self._watch(), self._see_off()]
         try:
-            # Only `_see_off` returns. If another ends, it has failed, and the worker must not limp on without it.
-            done, _ = await asyncio.wait(map(self.tasks.spawn, duties), return_when=asyncio.FIRST_COMPLETED)
+            # Of the duties only `_see_off` returns. If another fails, the worker must not limp on without it.
+            done, _ = await asyncio.wait([leased, *map(self.tasks.spawn, duties)], return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
-        except LeaseLost:
-            return LEASE_LOST
+            if leased.done():
+                return LEASE_LOST
         finally:
             server.close()
             for gateway in list(self.links):
@@ -124,12 +125,16 @@ class Worker:
         return await asyncio.get_running_loop().create_server(lambda: GatewayLink(self, secret), sock=listener, ssl=tls)
 
     async def _keep_lease(self) -> None:
+        """Returns when the lease is lost."""
         failing = False
         while True:
             terminated = self._terminated
             try:
                 await self.lease.renew(len(self.residents), draining=terminated)
                 failing = False
+            except LeaseLost:
+                log.warning("lease_lost", worker=self.launch.id)
+                return
             except DATABASE_ERRORS as error:
                 if not failing:
                     log.warning("database_unreachable", exc_info=error)
