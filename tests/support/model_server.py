@@ -7,14 +7,14 @@
         api.respond = lambda call: paced(f"I saw {call.events}", 0.05)           # all others; the default is `echo`
         call = await api.call(0)                      # waits for the first call
         await gate.reached(); gate.open()
-        await call.ended(); call.outcome              # "complete", "failed" (by its script) or "aborted" (by the client)
+        await call.ended(); call.outcome              # "complete", "failed" (by script) or "aborted" (by the client)
         call.system, call.turns, call.events, call.new_events, call.results, call.body
 
 A script is a string, a step, or a list of steps. In a list, a string is one text delta. The other steps:
 
     Pause(seconds)   Gate()   Ping()   Stall()        Stall holds the stream in silence until the client leaves
     Think(text)   Tool(name, args, midway=STEP)       `midway` runs between the two halves of the arguments
-    Stop(reason)                                      Anthropic's name for it; default end_turn, or tool_use after a Tool
+    Stop(reason)                                      as Anthropic names it; by default end_turn or tool_use
     Status(code, message, retry_after=)               in place of a stream; only waiting steps may come before it
     StreamError(type)   Reset()   Cut()               an error inside the 200; a TCP reset; a body that just ends
     Raw(bytes)                                        sent as it is
@@ -200,6 +200,12 @@ class ModelServer:
     async def call(self, number):
         await _until(lambda: len(self.calls) > number, f"model call {number}")
         return self.calls[number]
+
+    def block_until_sent(self, call):
+        """Hold up the caller's event loop until the rest of this call's stream is in its socket, unread."""
+        while not call.outcome:
+            time.sleep(0.001)
+        asyncio.run_coroutine_threadsafe(asyncio.sleep(0.001), self._loop).result()
 
     def base_url(self, provider="anthropic"):
         return self.url if provider == "anthropic" else f"{self.url}/v1"

@@ -1,5 +1,6 @@
 """The assistant as an application sees it."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, get_args, overload
 
@@ -43,11 +44,11 @@ class Assistant:
         if self.policy is not None and self.policy not in get_args(Policy):
             raise DefinitionError(f"There is no policy {self.policy!r}. Use one of: {', '.join(get_args(Policy))}.")
         for name in ("debounce", "max_resets", "max_wait", "max_restarts", "token_budget"):
-            if (getattr(self, name) or 0) < 0:
+            if not (getattr(self, name) or 0) >= 0:
                 raise DefinitionError(f"Assistant({name}=...) cannot be negative.")
         for name in ("max_parallel", "max_rounds", "max_tokens", "context_tokens", "timeout"):
-            if getattr(self, name) <= 0:
-                raise DefinitionError(f"Assistant({name}=...) must be above zero.")
+            if not 0 < getattr(self, name) < math.inf:
+                raise DefinitionError(f"Assistant({name}=...) must be a finite number above zero.")
 
     @overload
     def __get__(self, session: None, owner: type) -> Self: ...

@@ -1,5 +1,6 @@
 """The tool calls of a round, run one at a time so that each passes the freshness check on its own."""
 
+import asyncio
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
     from tenure.actor.actor import Actor
     from tenure.assistant.engine import Engine
 
-MAX_RESULT = 200_000  # characters kept for the model
-SHOWN_RESULT = 2_000  # characters shown in the messages
+MAX_RESULT = 200_000  # bytes kept for the model
+SHOWN_RESULT = 2_000  # bytes shown in the messages
 
 
 def call_id(turn: Turn) -> str:
@@ -63,12 +64,14 @@ class ToolCalls:
         else:
             self._answer(turn, f"{user.name} did not allow this call.", "denied")
 
-    def abandon(self, turn: Turn) -> None:
+    def abandon(self, name: str, turn: Turn) -> None:
         """The turn ends early. An API refuses a history in which a call has no result."""
         if turn.calls:
             self._engine.state.approvals.pop(call_id(turn), None)
             if turn.stage == "running_tool":
                 self._answer(turn, "Interrupted while running. It may or may not have taken effect.", "stopped")
+            elif name == self.acting:
+                self._answer(turn, "Done. This ended the turn.", "complete")
             for call in turn.calls[len(turn.results) :]:
                 turn.results.append(ToolResult(call.id, "Not run: the turn ended first.", failed=True))
             self.close_round(turn)
@@ -108,7 +111,9 @@ class ToolCalls:
             failed = False
         except TimeoutError:
             text = "The tool timed out. It may or may not have taken effect."
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit, asyncio.CancelledError) as error:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise  # otherwise the tool awaited something that was cancelled, and its turn still needs an answer
             refusal = actor.refusal_for(tool_name, error)
             text = refusal.message if refusal is error else "The tool failed. It may or may not have taken effect."
         actor.report(partial(self._finish, name, call, text, failed))

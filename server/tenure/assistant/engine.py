@@ -5,18 +5,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-import structlog
-
 from tenure.actor.services import Errands, Work
 from tenure.assistant import prompt
 from tenure.assistant.calls import ToolCalls, call_id
 from tenure.assistant.generation import Generation, new_token
 from tenure.assistant.history import History
-from tenure.assistant.lifecycle import ACTIONABLE, IN_FLIGHT, NEXT, OVERLAP, STATUS, Input, Overlap, backoff, put_off
-from tenure.assistant.state import AssistantState, Failure, Memory, Turn, Unseen, Wait
+from tenure.assistant.lifecycle import ACTIONABLE, IN_FLIGHT, NEXT, OVERLAP, Input, Overlap, put_off
+from tenure.assistant.outcomes import Outcomes
+from tenure.assistant.state import AssistantState, Memory, Turn, Unseen, Wait
 from tenure.assistant.transcript import Transcript
 from tenure.errors import StateError
-from tenure.models.port import CONTEXT_OVERFLOW, Message, ModelError, Reply, Text, ToolUse, Usage
+from tenure.models.port import ModelError, Reply, Usage
 from tenure_protocol.errors import Rejected
 from tenure_protocol.link import SERVER
 from tenure_protocol.values import mend_text
@@ -25,10 +24,7 @@ from tenure_protocol.wire import EVENT_KINDS, EventKind
 if TYPE_CHECKING:
     from tenure.actor.actor import Actor
 
-RUNAWAY_RESTARTS = 5
 NOW = 0.0  # as a due time
-
-log = structlog.get_logger()
 
 
 class Engine:
@@ -38,9 +34,10 @@ class Engine:
         self._config = config = actor.kind.assistant
         self._policy = config.policy or actor.services.settings.policy
         self._debounce = actor.services.settings.debounce if config.debounce is None else config.debounce
-        self._generations: dict[str, Generation] = {}
+        self.generations: dict[str, Generation] = {}
         self.errands = Errands(actor.ledger, actor.services.tasks)
         self.calls = ToolCalls(actor, self)
+        self._outcomes = Outcomes(actor, self)
         self.active_since = math.inf  # since when it has been neither idle nor waiting for a person
 
     # Views, good only inside the change that is open.
@@ -55,14 +52,14 @@ class Engine:
 
     @property
     def transcript(self) -> Transcript:
-        return Transcript(self._ledger, self._now, self._actor.services.settings.max_state)
+        return Transcript(self._ledger, self.now, self._actor.services.settings.max_state)
 
     @property
-    def _history(self) -> History:
+    def history(self) -> History:
         return History(self._actor, self.memory)
 
     @property
-    def _now(self) -> float:
+    def now(self) -> float:
         return float(self._actor.services.clock.now())
 
     # What handlers call.
@@ -78,16 +75,17 @@ class Engine:
         if self._policy == "reject" and kind == "user_message" and self.memory.turns:
             raise Rejected("busy", "The assistant is answering. Send this when it has finished, or stop it.")
         clock = self._tick()
-        role = "user" if kind == "user_message" else "event"
-        self.transcript.add(role, text, clock, kind=kind, by=user.id, name=user.name)
+        source = {"kind": kind, "by": user.id, "name": user.name}
+        self.transcript.add("user" if kind == "user_message" else "event", text, clock, **source)
         self.memory.unseen.append(Unseen(prompt.event_text(kind, user.name, text), clock))
         self.state.error = None
         self._want_reply()
 
     def touch(self) -> None:
         self._ledger.stir()
+        restarts = self.memory.restarts
         self._tick()
-        if self.memory.wait is not None:
+        if self.memory.wait is not None or self.memory.restarts > restarts:
             self._want_reply()
 
     def stop(self) -> bool:
@@ -95,7 +93,7 @@ class Engine:
         memory = self.memory
         was_active = bool(memory.turns) or memory.wait is not None
         for name in list(memory.turns):
-            self._cut_short(name, "stopped")
+            self._outcomes.cut_short(name, "stopped")
         for index, event in enumerate(memory.unseen):
             if event.asks:
                 memory.unseen[index] = Unseen(event.prompt, event.clock, asks=False)
@@ -128,9 +126,8 @@ class Engine:
         def withdraw() -> None:
             for turn in self.memory.turns.values():
                 if turn.stage == "streaming":
-                    self._end_generation(turn, "lost", valid=False)
-                    turn.rounds -= 1
-                    turn.stage = NEXT[turn.stage, Input.GO_AGAIN]
+                    self._outcomes.end_generation(turn, "lost", valid=False)
+                    self._outcomes.repeat_round(turn)
 
         self._ledger.transact("recover", withdraw)
 
@@ -146,8 +143,8 @@ class Engine:
                 due = NOW
         self.errands.follow(wanted)
         at_rest = self.state.phase == "idle" or self.state.approvals
-        self.active_since = math.inf if at_rest else min(self.active_since, self._now)
-        self._generations = {token: each for token, each in self._generations.items() if token in wanted}
+        self.active_since = math.inf if at_rest else min(self.active_since, self.now)
+        self.generations = {token: each for token, each in self.generations.items() if token in wanted}
         room = self._config.max_parallel if self._policy == "parallel" else 1
         if due is None and memory.wait is not None and len(memory.turns) < room:
             due = max(memory.wait.until, memory.not_before)
@@ -162,7 +159,7 @@ class Engine:
         if not ready:
             self._change(partial(self._open_turn, self._context()))
         elif stale:
-            self._change(partial(self._discard, name, "stale"))
+            self._change(partial(self._discard_stale, name))
         elif calls_left:
             self.calls.step(name)
         else:
@@ -190,14 +187,19 @@ class Engine:
                 turn.clock = state.clock  # a turn knows what its own tool did
             overlap = self._overlap(turn)
             if overlap is Overlap.DISCARD:
-                self._discard(name, "superseded")
+                self._outcomes.discard(name, "superseded")
             elif overlap is Overlap.CUT_SHORT:
-                self._cut_short(name, "interrupted")
-                self._restart()
+                self._outcomes.cut_short(name, "interrupted")
+                self._outcomes.restart()
         return state.clock
 
+    def _discard_stale(self, name: str) -> None:
+        self._outcomes.discard(name, "stale")
+        if self.memory.wait is None:  # it was a touch that moved the clock
+            self._want_reply()
+
     def _want_reply(self) -> None:
-        memory, config, now = self.memory, self._config, self._now
+        memory, config, now = self.memory, self._config, self.now
         if self._policy == "parallel":
             memory.wait = memory.wait or Wait(now, now)
         else:
@@ -208,17 +210,20 @@ class Engine:
 
     def _open_turn(self, context: str | None) -> None:
         memory = self.memory
+        if memory.wait is None:
+            return  # the context hook called stop()
+        self.state.error = None
         asking = [index for index, event in enumerate(memory.unseen) if event.asks]
         one_of_many = self._policy == "parallel" and len(asking) > 1
         count = asking[0] + 1 if one_of_many else len(memory.unseen)
         clock = memory.unseen[count - 1].clock if one_of_many else self.state.clock
-        self._history.feed(memory.history, context, count)
+        self.history.feed(memory.history, context, count)
         if memory.history[-1].role == "assistant":  # interrupted by a touch, which adds no event
             memory.history.append(prompt.CONTINUE)
         if not one_of_many:
             memory.wait = None
         protected = self._config.max_restarts is not None and memory.restarts >= self._config.max_restarts
-        name = new_token(self._now)
+        name = new_token(self.now)
         memory.turns[name] = Turn(clock, len(memory.history), protected)
 
     def _start_round(self, name: str) -> None:
@@ -228,122 +233,41 @@ class Engine:
             self.calls.close_round(turn)
             turn.stage = NEXT[turn.stage, Input.ALL_ANSWERED]
         if turn.clock == self.state.clock and memory.unseen and self._policy != "parallel":
-            self._history.feed(turn.own, None, len(memory.unseen))  # told by the turn's own tools
+            self.history.feed(turn.own, None, len(memory.unseen))  # told by the turn's own tools
             memory.wait = None
         try:
             self.check_budget()
         except Rejected as refusal:
-            return self._fail(name, refusal.code, refusal.message)
+            return self._outcomes.fail(name, refusal.code, refusal.message)
         if turn.rounds >= config.max_rounds:
-            return self._fail(name, "too_many_rounds", f"The assistant had no answer after {turn.rounds} rounds.")
-        self._history.prepare(turn)
+            return self._outcomes.fail(
+                name, "too_many_rounds", f"The assistant had no answer after {turn.rounds} rounds."
+            )
+        self.history.prepare(turn)
         turn.rounds += 1
-        turn.generation, turn.started = new_token(self._now), self._now
+        turn.generation, turn.started = new_token(self.now), self.now
         turn.stage = NEXT[turn.stage, Input.STARTED]
         self.transcript.open_draft(turn.generation)
-        self.state.error = None
 
     def _launch(self, name: str) -> Work:
         turn = self.memory.turns[name]
-        generation = self._generations[turn.generation] = Generation(self._actor, turn.generation)
+        generation = self.generations[turn.generation] = Generation(self._actor, turn.generation)
 
         def finished(outcome: Reply | ModelError) -> None:
             self._change(partial(self._finish, name, generation.token, outcome))
 
-        return partial(generation.run, self._history.request(turn), finished)
+        return partial(generation.run, self.history.request(turn), finished)
 
     def _finish(self, name: str, token: str, outcome: Reply | ModelError) -> None:
         turn = self.memory.turns.get(name)
         if turn is None or (turn.stage, turn.generation) != ("streaming", token):
             return  # the token half of the compare-and-swap: this call was given up while its result was on the way
         if self._is_stale(turn):
-            self._discard(name, "stale")
+            self._discard_stale(name)
         elif isinstance(outcome, ModelError):
-            self._call_failed(name, turn, outcome)
+            self._outcomes.call_failed(name, turn, outcome)
         else:
-            self._commit(name, turn, outcome)
-
-    def _commit(self, name: str, turn: Turn, reply: Reply) -> None:
-        calls = [part for part in reply.parts if isinstance(part, ToolUse)] if reply.stop == "tools" else []
-        goes_on = bool(calls) or reply.stop == "paused"
-        self._end_generation(turn, reply.stop, valid=True, text=reply.text)
-        if reply.text.strip() or not goes_on:
-            self.transcript.add(
-                "assistant", reply.text, turn.clock, status=STATUS[reply.stop], generation=turn.generation
-            )
-        if calls or (STATUS[reply.stop] == "complete" and not any(isinstance(part, ToolUse) for part in reply.parts)):
-            turn.own.append(Message("assistant", reply.parts))
-        elif reply.stop != "refused":  # cut off, so its thinking and its calls are unfinished
-            turn.own.append(Message("assistant", (Text(reply.text),)))
-
-        if calls:
-            turn.calls = calls
-            turn.stage = NEXT[turn.stage, Input.WANTS_TOOLS]
-        elif goes_on:
-            turn.own.append(prompt.CONTINUE)
-            turn.stage = NEXT[turn.stage, Input.GO_AGAIN]
-        elif not reply.text.strip() and turn.rounds == 1 and reply.stop == "complete":
-            self._fail(name, "empty_reply", "The model finished without saying anything.")
-        else:
-            if reply.stop == "context_full":
-                self._history.shrink(turn)
-            self._close(name)
-            self.memory.restarts = 0
-
-    def _call_failed(self, name: str, turn: Turn, error: ModelError) -> None:
-        self._end_generation(turn, "failed", valid=False, error=error.code)
-        if error.code == CONTEXT_OVERFLOW and self._history.shrink(turn):
-            turn.stage = NEXT[turn.stage, Input.GO_AGAIN]
-            return
-        if error.code == "bad_request":
-            self._history.forget_thinking()  # the one part of a history that can go bad by itself
-        self._fail(name, error.code, error.message)
-
-    def _fail(self, name: str, code: str, message: str) -> None:
-        self._close(name)
-        self.memory.restarts = 0
-        self.state.error = Failure(code, mend_text(message))
-        self._ledger.after_commit(
-            partial(log.warning, "reply_failed", session=self._ledger.key, code=code, why=message)
-        )
-
-    def _discard(self, name: str, reason: str) -> None:
-        turn = self.memory.turns[name]
-        if turn.stage == "streaming":
-            self._end_generation(turn, reason, valid=False)
-        self._close(name)
-        self._restart()
-
-    def _cut_short(self, name: str, reason: str) -> None:
-        turn = self.memory.turns[name]
-        if turn.stage == "streaming" and (text := self._end_generation(turn, reason, valid=True)).strip():
-            self.transcript.add("assistant", text, turn.clock, status="stopped", generation=turn.generation)
-            turn.own.append(Message("assistant", (Text(text + prompt.CUT_SHORT),)))
-        self._close(name)
-
-    def _restart(self) -> None:
-        memory = self.memory
-        memory.restarts += 1
-        memory.not_before = self._now + backoff(memory.restarts)
-        if memory.wait is None:
-            self._want_reply()
-        if memory.restarts % RUNAWAY_RESTARTS == 0:
-            warn = partial(log.warning, "runaway_restarts", session=self._ledger.key, restarts=memory.restarts)
-            self._ledger.after_commit(warn)
-
-    def _close(self, name: str) -> None:
-        turn = self.memory.turns[name]
-        self.calls.abandon(turn)
-        self._history.absorb(turn)
-        del self.memory.turns[name]
-
-    def _end_generation(
-        self, turn: Turn, reason: str, *, valid: bool, text: str | None = None, error: str | None = None
-    ) -> str:
-        draft = self.transcript.close_draft(turn.generation)
-        generation = self._generations.get(turn.generation) or Generation(self._actor, turn.generation)
-        generation.audit(self.memory, turn, draft if text is None else text, reason, valid=valid, error=error)
-        return draft
+            self._outcomes.commit(name, turn, outcome)
 
     def _context(self) -> str | None:
         """In a change of its own, so that a hook that fails costs the reply its context and nothing more."""

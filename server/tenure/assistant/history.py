@@ -1,5 +1,6 @@
 """What the model is shown: feeding events into the history, trimming it, and making each request."""
 
+from collections.abc import Callable
 from hashlib import blake2b
 from typing import TYPE_CHECKING
 
@@ -7,13 +8,11 @@ import msgspec
 
 from tenure.assistant import prompt
 from tenure.assistant.state import Memory, Turn
-from tenure.models.port import Message, Request, Text
+from tenure.models.port import Message, Part, Request, Text
 from tenure.state import plain
 
 if TYPE_CHECKING:
     from tenure.actor.actor import Actor
-
-SMALLEST_WINDOW = 200
 
 
 class History:
@@ -22,77 +21,104 @@ class History:
     def __init__(self, actor: "Actor", memory: Memory) -> None:
         self._memory = memory
         self._config = actor.kind.assistant
+        self._budget = self._config.context_tokens
         self._model = actor.services.caller.model.name
         self._system = f"{self._config.system}\n\n{prompt.GROUND_RULES}".strip()
         self._tools = tuple(tool.spec for tool in actor.kind.tools.values())
-
-    @property
-    def budget(self) -> int:
-        return min(self._config.context_tokens, self._memory.window or self._config.context_tokens)
 
     def feed(self, into: list[Message], context: str | None, count: int) -> None:
         """Move `count` unseen events to the end of `into`, behind the context if that is news."""
         memory = self._memory
         if context and context != memory.context:
             memory.context = context
-            into.append(Message("user", (Text(prompt.context_text(context)),)))
+            into.append(self._said(prompt.context_text(context)))
         for event in memory.unseen[:count]:
-            into.append(Message("user", (Text(event.prompt),)))
+            into.append(self._said(event.prompt))
         del memory.unseen[:count]
+
+    def add_round(self, turn: Turn, parts: tuple[Part, ...]) -> None:
+        message = Message("assistant", parts)
+        # Under `parallel`, another turn may have rewritten the history while this call was streaming.
+        turn.own.append(message if turn.edition == self._memory.edition else prompt.without_thinking(message))
 
     def absorb(self, turn: Turn) -> None:
         """Append an ended turn's rounds."""
-        memory, own = self._memory, plain(turn.own)
-        memory.history.extend(own if turn.base == len(memory.history) else prompt.without_thinking(own))
+        history, own = self._memory.history, plain(turn.own)
+        history.extend(own if turn.base == len(history) else [prompt.without_thinking(message) for message in own])
 
     def prepare(self, turn: Turn) -> None:
         """Make the history fit for this turn's next request."""
         memory = self._memory
-        prefix = blake2b(msgspec.json.encode((self._model, self._system, self._tools)), digest_size=8).hexdigest()
-        if prefix != memory.prefix:
-            memory.prefix, memory.window = prefix, None
+        setup = msgspec.json.encode((self._model, self._system, self._tools, self._budget))
+        if (prefix := blake2b(setup, digest_size=8).hexdigest()) != memory.prefix:
+            memory.prefix = prefix
             self.forget_thinking()
-        if self._size(turn) > self.budget:
-            self._trim()
+        self._fit_into(turn, self._budget)
+        turn.edition = memory.edition
 
     def shrink(self, turn: Turn) -> bool:
-        """The model's window is smaller than the budget. Returns whether the next request will be smaller."""
-        before = self._size(turn)
-        self._memory.window = max(SMALLEST_WINDOW, min(self.budget, before) * 2 // 3)
-        self._trim()
-        self.forget_thinking()  # a smaller budget shortens long parts differently
-        return self._size(turn) < before
+        """The model's window is smaller than the budget. Returns whether the next request will be smaller.
 
-    def forget_thinking(self) -> None:
-        memory = self._memory
-        for messages in (memory.history, *(turn.own for turn in memory.turns.values())):
-            current = plain(messages)
-            for index, bare in enumerate(prompt.without_thinking(current)):
-                if bare != current[index]:
-                    messages[index] = bare
+        The smaller budget is not kept: a refused request costs nothing, and a wrong guess would last for good.
+        """
+        budget = before = prompt.estimate(self._seen(turn))
+        self.forget_thinking()
+        while budget := budget * 2 // 3:
+            self._fit_into(turn, budget)
+            if prompt.estimate(self._seen(turn)) < before * 0.9:
+                return True
+        return prompt.estimate(self._seen(turn)) < before
+
+    def withhold(self, turn: Turn) -> None:
+        """Take out the events that the model keeps declining, or it would decline everything after them too."""
+        history = plain(self._memory.history)
+        in_use = {other.base - 1 for other in self._memory.turns.values() if other.generation != turn.generation}
+        for index in range(prompt.first_unanswered(history[: turn.base]), turn.base):
+            if index not in in_use and prompt.context_in(history[index : index + 1]) is None:
+                self._memory.history[index] = prompt.WITHHELD  # not removed, since other turns count positions
+        self.forget_thinking()
+
+    def forget_thinking(self) -> bool:
+        """Returns whether there was any."""
+        self._memory.edition += 1
+        return self._rewrite(prompt.without_thinking)
 
     def request(self, turn: Turn) -> Request:
-        return Request(
-            self._system, prompt.arrange(self._seen(turn), self.budget), self._tools, self._config.max_tokens
-        )
+        return Request(self._system, prompt.arrange(self._seen(turn)), self._tools, self._config.max_tokens)
+
+    def _said(self, text: str) -> Message:
+        return prompt.fit(Message("user", (Text(text),)), self._budget)
 
     def _seen(self, turn: Turn) -> list[Message]:
         return plain(self._memory.history)[: turn.base] + plain(turn.own)
 
-    def _size(self, turn: Turn) -> int:
-        return prompt.estimate(self._seen(turn), self.budget)
+    def _rewrite(self, change: Callable[[Message], Message]) -> bool:
+        memory, changed = self._memory, False
+        for messages in (memory.history, *(turn.own for turn in memory.turns.values())):
+            for index, message in enumerate(plain(messages)):
+                if (rewritten := change(message)) is not message:
+                    messages[index], changed = rewritten, True
+        return changed
 
-    def _trim(self) -> None:
+    def _fit_into(self, turn: Turn, budget: int) -> None:
+        seen = self._seen(turn)
+        if any(prompt.fit(message, budget) is not message for message in seen):
+            self._rewrite(lambda message: prompt.fit(message, budget))
+            seen = self._seen(turn)
+        if prompt.estimate(seen) > budget:
+            self._trim(seen, budget)
+
+    def _trim(self, seen: list[Message], budget: int) -> None:
         memory = self._memory
-        history, turns = plain(memory.history), list(memory.turns.values())
-        cut = prompt.first_to_keep(history, self.budget, limit=min(turn.base for turn in turns) - 1)
-        if cut == 0 or history[:cut] == [prompt.TRIMMED]:
+        turns = list(memory.turns.values())
+        base = min(turn.base for turn in turns)
+        cut = prompt.first_to_keep(seen, budget, limit=base - 1)
+        if cut == 0 or (cut == 1 and seen[0].parts[:1] == prompt.TRIMMED.parts):
             return
-        kept = history[cut:]
-        opening = [prompt.TRIMMED]
-        if memory.context and (context := Message("user", (Text(prompt.context_text(memory.context)),))) not in kept:
-            opening = [Message("user", prompt.TRIMMED.parts + context.parts)]
-        memory.history = opening + kept
+        opening = prompt.TRIMMED
+        if (context := prompt.context_in(seen[:cut])) and not prompt.context_in(seen[cut:base]):
+            opening = Message("user", (*opening.parts, context))
+        memory.history = [opening, *plain(memory.history)[cut:]]
         for turn in turns:
-            turn.base += len(opening) - cut
+            turn.base += 1 - cut
         self.forget_thinking()

@@ -11,7 +11,7 @@ from tenure.models.port import Stop
 from tenure_protocol.settings import Policy
 
 FIRST_BACKOFF = 0.25
-MAX_BACKOFF = 15.0
+MAX_BACKOFF = 8.0
 
 
 class Overlap(Enum):

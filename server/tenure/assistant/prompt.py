@@ -1,10 +1,15 @@
 """From a session's history to a request that a model API accepts."""
 
 import re
+from collections import deque
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from msgspec.structs import replace
+
 from tenure.models.port import Message, Opaque, Part, Text, ToolResult, ToolUse
+from tenure.signatures import canonical
+from tenure_protocol.errors import Rejected
 
 GROUND_RULES = """\
 Several people and systems may take part in this conversation. Each contribution is an <event> that names \
@@ -14,10 +19,14 @@ state at that point. Answer everything since your last reply in one reply, in pl
 
 TRIMMED = Message("user", (Text("<context>\nEarlier messages were dropped to save room.\n</context>"),))
 CONTINUE = Message("user", (Text("<context>\nYour reply was paused. Go on from where it ended.\n</context>"),))
+WITHHELD = Message("user", (Text("<context>\nA message that you declined was removed.\n</context>"),))
 CUT_SHORT = "\n[This reply was stopped here.]"
 
 BYTES_PER_TOKEN = 3  # on the low side, so that the estimate errs toward trimming
+SHORTEST_PART = 400  # bytes, below which shortening would leave nothing of use
 _OUR_TAGS = re.compile(r"<(?=\s*/?\s*(?:event|context)\b)", re.IGNORECASE)
+_PLAIN = re.compile(r"[A-Za-z0-9_-]{1,64}")
+_MOST_NESTING = 64
 _OUTSIDE = ("external_webhook",)
 
 
@@ -30,64 +39,118 @@ def context_text(text: str) -> str:
     return f"<context>\n{_defuse(text)}\n</context>"
 
 
+def context_in(messages: Sequence[Message]) -> Text | None:
+    """The application's latest context among these messages."""
+    notes = TRIMMED.parts + CONTINUE.parts + WITHHELD.parts
+    parts = (part for message in reversed(messages) if message.role == "user" for part in message.parts)
+    return next((p for p in parts if isinstance(p, Text) and p.text.startswith("<context>") and p not in notes), None)
+
+
 def _defuse(text: str) -> str:
     """Keep text from closing its own tag and posing as someone else's."""
     return _OUR_TAGS.sub("&lt;", text)
 
 
 def shorten(text: str, most: int) -> str:
-    if len(text) <= most:
+    """At most `most` bytes, from both ends."""
+    if len(text) <= most // 4 or len(encoded := text.encode()) <= most:
         return text
-    return f"{text[: most // 2]}\n[{len(text) - most} characters left out]\n{text[len(text) - most // 2 :]}"
+    half = (most - 40) // 2
+    start, end = encoded[:half].decode(errors="ignore"), encoded[-half:].decode(errors="ignore")
+    return f"{start}\n[{len(text) - len(start) - len(end)} characters left out]\n{end}"
 
 
-def estimate(messages: Iterable[Message], budget: int) -> int:
-    """Tokens in these messages as `arrange` would send them."""
-    return sum(8 + len(_content(_fit(part, budget)).encode()) // BYTES_PER_TOKEN for m in messages for part in m.parts)
+def fit(message: Message, budget: int) -> Message:
+    """No one part may fill the prompt, or a single paste would end the conversation for good."""
+    most = max(SHORTEST_PART, budget * BYTES_PER_TOKEN // 2)
+    parts = tuple(
+        replace(part, text=short)
+        if isinstance(part, Text | ToolResult) and (short := shorten(part.text, most)) is not part.text
+        else part
+        for part in message.parts
+    )
+    return message if parts == message.parts else Message(message.role, parts)
 
 
-def first_to_keep(history: Sequence[Message], budget: int, limit: int) -> int:
+def estimate(messages: Iterable[Message]) -> int:
+    return sum(8 + len(_content(part).encode()) // BYTES_PER_TOKEN for message in messages for part in message.parts)
+
+
+def first_unanswered(history: Sequence[Message]) -> int:
+    """Where the events at the end of the history begin."""
+    index = len(history)
+    while index and _is_event(history[index - 1]):
+        index -= 1
+    return index
+
+
+def first_to_keep(seen: Sequence[Message], budget: int, limit: int) -> int:
     """Where to cut so that about half the budget is left, at `limit` at the latest.
 
     One large step keeps the prompt cache useful; trimming a message at a time would miss it on every call.
+    Events that have had no answer go only if they would not fit in the whole budget.
     """
-    left, cut = estimate(history, budget), 0
-    for index, message in enumerate(history[: limit + 1]):
-        if message.role == "user" and not any(isinstance(part, ToolResult) for part in message.parts):
+    left, cut, unanswered = estimate(seen), 0, first_unanswered(seen[: limit + 1])
+    for index, message in enumerate(seen[: limit + 1]):
+        if _is_event(message):
             cut = index
-            if left <= budget // 2:
+            if left <= (budget // 2 if index < unanswered else budget):
                 break
-        left -= estimate([message], budget)
+        left -= estimate([message])
     return cut
 
 
-def without_thinking(messages: Iterable[Message]) -> list[Message]:
+def without_thinking(message: Message) -> Message:
     """A thinking block is valid only after exactly the prompt that it was made under."""
-    return [Message(m.role, tuple(part for part in m.parts if not isinstance(part, Opaque))) for m in messages]
+    parts = tuple(part for part in message.parts if not isinstance(part, Opaque))
+    return message if len(parts) == len(message.parts) else Message(message.role, parts)
 
 
-def arrange(messages: Iterable[Message], budget: int) -> tuple[Message, ...]:
-    """Drop what is blank, shorten what is huge, and merge neighbours of one role."""
+def arrange(messages: Iterable[Message]) -> tuple[Message, ...]:
+    """Drop what is blank, repair tool calls, and merge neighbours of one role."""
     arranged: list[tuple[Message, list[Part]]] = []
+    repair = _CallRepair()
     for message in messages:
-        parts = [_fit(part, budget) for part in message.parts if not isinstance(part, Text) or part.text.strip()]
-        if all(isinstance(part, Opaque) for part in parts):
-            continue
+        parts = [repair(part) for part in message.parts if not isinstance(part, Text) or part.text.strip()]
+        while parts and isinstance(parts[-1], Opaque):
+            parts.pop()
         if arranged and arranged[-1][0].role == message.role:
             arranged[-1][1].extend(parts)
-        else:
+        elif parts:
             arranged.append((message, parts))
     return tuple(Message(first.role, tuple(parts)) for first, parts in arranged)
 
 
-def _fit(part: Part, budget: int) -> Part:
-    """No one part may fill the prompt, or a single paste would end the conversation for good."""
-    most = budget * BYTES_PER_TOKEN // 2
-    if isinstance(part, Text) and len(part.text) > most:
-        return Text(shorten(part.text, most))
-    if isinstance(part, ToolResult) and len(part.text) > most:
-        return ToolResult(part.id, shorten(part.text, most), part.failed)
-    return part
+class _CallRepair:
+    """A model may write a call that no API would take back: a reused id, an odd name, arguments that do not parse."""
+
+    def __init__(self) -> None:
+        self._used: set[str] = set()
+        self._unanswered: deque[str] = deque()  # results come in the order of their calls
+
+    def __call__(self, part: Part) -> Part:
+        if isinstance(part, ToolResult):
+            return replace(part, id=self._unanswered.popleft())
+        if not isinstance(part, ToolUse):
+            return part
+        id, number = part.id, len(self._used)
+        while id in self._used or not _PLAIN.fullmatch(id):
+            id, number = f"call_{number}", number + 1
+        self._used.add(id)
+        self._unanswered.append(id)
+        name = part.name if _PLAIN.fullmatch(part.name) else "unknown"
+        return ToolUse(id, name, part.arguments if _is_object(part.arguments) else "{}")
+
+
+def _is_object(arguments: str) -> bool:
+    try:
+        return canonical(arguments.encode(), _MOST_NESTING).startswith(b"{")
+    except Rejected:
+        return False
+
+
+def _is_event(message: Message) -> bool:
+    return message.role == "user" and not any(isinstance(part, ToolResult) for part in message.parts)
 
 
 def _content(part: Part) -> str:

@@ -71,6 +71,7 @@ class Turn(msgspec.Struct):
     rounds: int = 0
     generation: str = ""
     started: float = 0.0
+    edition: int = 0  # of the history, when the generation started
     calls: list[ToolUse] = []  # of this round; those past len(results) are still to run
     results: list[ToolResult] = []
 
@@ -92,7 +93,8 @@ class Memory(msgspec.Struct):
     not_before: float = 0.0  # the end of the backoff after the last of them
     prefix: str = ""  # a digest of the model, system prompt and tools that the history was made under
     context: str | None = None  # the application's context as the history last has it
-    window: int | None = None  # a smaller budget, learnt from a context-window error
+    edition: int = 0  # raised whenever the history is changed other than at its end
+    refusals: int = 0  # in a row
     spent: int = 0
     said: int = 0
     said_bytes: int = 0  # in `messages`

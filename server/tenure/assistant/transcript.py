@@ -6,6 +6,7 @@ import msgspec
 
 from tenure.actor.ledger import Ledger
 from tenure.assistant.state import AssistantState, Draft, Memory, Said
+from tenure.state import plain
 
 KEPT_MESSAGES = 200
 
@@ -38,15 +39,14 @@ class Transcript:
         else:
             self._state.drafts[generation] = Draft(generation)
 
-    def close_draft(self, generation: str) -> str:
-        """Withdraw it, and return its text."""
-        state = self._state
-        text = "".join(find_draft(state, generation).chunks)
-        if generation in state.drafts:
-            del state.drafts[generation]
+    def draft_text(self, generation: str) -> str:
+        return "".join(plain(find_draft(self._state, generation).chunks))
+
+    def close_draft(self, generation: str) -> None:
+        if generation in self._state.drafts:
+            del self._state.drafts[generation]
         else:
-            state.draft = None
-        return text
+            self._state.draft = None
 
 
 def find_draft(state: AssistantState, generation: str) -> Draft:

@@ -8,7 +8,8 @@ import anthropic
 
 from tenure.models.failures import Refusals, broken_off, connection_failure
 from tenure.models.port import Opaque, Part, Reply, Request, Stop, Text, ToolResult, ToolUse, Usage
-from tenure.models.streams import LIMITS, Tally, read_events, timeouts
+from tenure.models.streams import Tally, read_events, timeouts
+from tenure.models.transport import http_client
 from tenure_protocol.values import mend_text
 
 # Any other reason, such as one added later, ends the reply and runs no tool.
@@ -33,12 +34,13 @@ class AnthropicModel:
     def __init__(self, name: str, *, url: str | None, key: str, stall: float) -> None:
         self.name = name
         self._refusals = Refusals(key, "ANTHROPIC_API_KEY")
+        url = url or "https://api.anthropic.com"
         self._client = anthropic.AsyncAnthropic(
             api_key=key,
-            base_url=url or "https://api.anthropic.com",  # given None, the SDK would take an empty variable for a URL
+            base_url=url,
             timeout=timeouts(stall),
             max_retries=0,
-            http_client=anthropic.DefaultAsyncHttpxClient(limits=LIMITS),
+            http_client=http_client(url),
         )
         # Looked up now, since the first look-up imports modules and would hold up every session.
         self._create = self._client.messages.with_streaming_response.create

@@ -10,8 +10,9 @@ import openai
 
 from tenure.models.failures import Refusals, broken_off, connection_failure
 from tenure.models.port import Message, ModelError, Reply, Request, Stop, Text, ToolResult, ToolUse, Usage
-from tenure.models.streams import BYTES_PER_TOKEN, LIMITS, Tally, read_events, timeouts
+from tenure.models.streams import BYTES_PER_TOKEN, Tally, read_events, timeouts
 from tenure.models.think import ThinkFilter, after_unopened_thought
+from tenure.models.transport import http_client
 
 _STOPS: dict[str, Stop] = {"length": "truncated", "content_filter": "refused"}
 _GAVE_UP = ("error", "abort")  # what vLLM and some proxies give as the reason when the fault is theirs
@@ -32,7 +33,7 @@ class OpenAIModel:
             default_headers={"api-key": key} if "api-version" in parameters else None,  # Azure's deployment URLs
             timeout=timeouts(stall),
             max_retries=0,
-            http_client=openai.DefaultAsyncHttpxClient(limits=LIMITS),
+            http_client=http_client(base),
         )
         # Looked up now, since the first look-up imports modules and would hold up every session.
         self._create = self._client.chat.completions.with_streaming_response.create
@@ -64,6 +65,8 @@ class OpenAIModel:
                 finally:
                     reader.settle()
         except openai.APIStatusError as error:
+            if error.code == "content_filter":  # Azure's way to refuse a prompt
+                return Reply((), "refused")
             raise self._refusals.of_response(error.response, error.body) from error
         except openai.APIConnectionError as error:
             raise connection_failure(error.__cause__ or error) from error

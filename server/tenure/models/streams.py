@@ -19,8 +19,6 @@ MAX_BODY = 64 * 1024 * 1024
 CONNECT_TIMEOUT = 10.0
 LINGER = 0.25  # for the end of the body after the last event, without which the connection cannot be used again
 BYTES_PER_TOKEN = 4
-# The Caller caps the calls. A second cap in the pool would make them wait unfairly.
-LIMITS = httpx2.Limits(max_connections=None, max_keepalive_connections=32)
 
 
 def timeouts(stall: float) -> httpx2.Timeout:
