@@ -2,6 +2,7 @@
 
 import hmac
 import ipaddress
+import re
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
@@ -9,12 +10,14 @@ import msgspec
 from starlette.datastructures import Headers
 
 from tenure_gateway.tokens import TokenReader
-from tenure_protocol.errors import Rejected
+from tenure_protocol.errors import Rejected, StartupError
 from tenure_protocol.link import OPERATOR, Access, User
 from tenure_protocol.settings import Settings
 
 _RANK: dict[Access, int] = {"read": 0, "write": 1, "admin": 2}
 _EVERY_SESSION = ("*",)
+_ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://[^/?#@*\s]+", re.ASCII)
+_DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 MAX_NAME = 256
 
 
@@ -41,7 +44,7 @@ class Gate:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._tokens = TokenReader(settings) if settings.jwt_secret or settings.jwks_url else None
-        self.origins = [origin.strip().rstrip("/").lower() for origin in settings.allowed_origins]
+        self.origins = [_read_origin(origin) for origin in settings.allowed_origins]
         self.is_local = self._tokens is None and not settings.allow_anonymous
 
     def check_source(self, headers: Headers, *, any_origin: bool = False) -> None:
@@ -59,7 +62,7 @@ class Gate:
             # An image or a frame sends no Origin, and would still join a session.
             foreign = self._tokens is None and headers.get("sec-fetch-site") in ("cross-site", "same-site")
         else:
-            foreign = origin.lower() not in (*self.origins, f"http://{host}", f"https://{host}")
+            foreign = origin.lower() not in (*self.origins, _as_sent("http", host), _as_sent("https", host))
         if foreign:
             raise Rejected("forbidden", "Pages of this origin may not connect. List it in --allowed-origins.")
 
@@ -96,6 +99,24 @@ def _client(id: str, name: str, access: Access, code: str) -> User:
     if id.startswith("$") or not 0 < len(id) <= MAX_NAME:
         raise Rejected(code, f"A user's id has 1 to {MAX_NAME} characters and does not start with $.")
     return User(id, name[:MAX_NAME], access)
+
+
+def _read_origin(text: str) -> str:
+    """An entry that no browser would ever send must not pass for a working one."""
+    origin = text.strip().rstrip("/").lower()
+    if origin == "*":
+        return origin
+    if not (_ORIGIN.fullmatch(origin) and origin.isascii()):
+        raise StartupError(
+            f"--allowed-origins takes whole origins such as https://app.example.com, or * alone, not {text!r}. "
+            "An origin has a scheme, an ASCII host and no path."
+        )
+    scheme, _, host = origin.partition("://")
+    return _as_sent(scheme, host)
+
+
+def _as_sent(scheme: str, host: str) -> str:
+    return f"{scheme}://{host.removesuffix(_DEFAULT_PORTS.get(scheme, ''))}"
 
 
 def _is_loopback(host: str) -> bool:

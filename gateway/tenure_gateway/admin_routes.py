@@ -2,7 +2,8 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -11,6 +12,7 @@ from prometheus_client.multiprocess import MultiProcessCollector
 from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
+from starlette.types import Receive, Scope, Send
 
 from tenure_gateway.inputs import read_body, read_json, read_limit, read_number, session_key
 from tenure_gateway.releases import cluster_status, request_release
@@ -30,6 +32,22 @@ SQL = read_sql("tenure_gateway", "admin_routes.sql")
 class _Deploy(msgspec.Struct, forbid_unknown_fields=True):
     release: str | None = None
     rollback: bool = False
+
+
+class _Export(StreamingResponse):
+    def __init__(self, first: bytes, rest: AsyncGenerator[bytes, None]) -> None:
+        async def whole() -> AsyncGenerator[bytes, None]:
+            yield first
+            async for chunk in rest:
+                yield chunk
+
+        super().__init__(whole(), headers={"cache-control": "no-store"}, media_type="application/x-ndjson")
+        self._rest = rest
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # Starlette abandons the body of a reader who has left, and this one holds a database connection.
+        async with aclosing(self._rest):
+            await super().__call__(scope, receive, send)
 
 
 class AdminRoutes:
@@ -87,14 +105,7 @@ class AdminRoutes:
 
     async def export(self, request: Request) -> Response:
         chunks = export_session(self._database, await self._admit_to_session(request))
-        first = await anext(chunks)  # so that a refusal is still an error status
-
-        async def whole() -> AsyncIterator[bytes]:
-            yield first
-            async for chunk in chunks:
-                yield chunk
-
-        return StreamingResponse(whole(), media_type="application/x-ndjson")
+        return _Export(await anext(chunks), chunks)  # one chunk ahead, so that a refusal is still an error status
 
     async def import_(self, request: Request) -> Response:
         return _json(await import_session(self._database, await self._admit_to_session(request), request.stream()))

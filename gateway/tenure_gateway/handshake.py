@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 from urllib.parse import unquote
 
 import msgspec
+import structlog
 from starlette.datastructures import Headers, QueryParams
 from websockets.http11 import Request, Response
 from websockets.server import ServerProtocol
@@ -19,25 +20,49 @@ if TYPE_CHECKING:
 
 _PATH = re.compile(r"/v1/sessions/([^/]*)/([^/]*)/ws")
 
+log = structlog.get_logger()
+
+
+class _Refused(Lingering):
+    def __init__(self, transport: asyncio.Transport, last_words: bytes, guests: set[object]) -> None:
+        super().__init__(transport, last_words)
+        self._guests = guests
+        guests.add(self)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._guests.discard(self)
+        super().connection_lost(exc)
+
 
 class Handshake(asyncio.Protocol):
     """What uvicorn hands a connection to, as its `ws` protocol, with the request in one piece."""
 
     def __init__(self, app_state: dict[str, Any], **_: object) -> None:
         self._gateway: Gateway = app_state["gateway"]
+        self._guests: set[object] = app_state["guests"]
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
 
     def data_received(self, data: bytes) -> None:
         self._transport.pause_reading()
+        self._guests.add(self)
         self._gateway.tasks.spawn(self._open(data))
 
     async def _open(self, data: bytes) -> None:
+        try:
+            await self._answer(data)
+        except Exception as error:  # nothing else would ever close a connection that is not being read
+            log.error("handshake_failed", exc_info=error)
+            self._transport.abort()
+        finally:
+            self._guests.discard(self)
+
+    async def _answer(self, data: bytes) -> None:
         core = ServerProtocol()
         core.receive_data(data)
         request = next(iter(core.events_received()), None)
-        if not isinstance(request, Request):
+        if not isinstance(request, Request) or not request.path.isascii():
             return self._turn_away(core, Rejected("bad_message", "This is not a valid WebSocket request."))
         path, _, query = request.path.partition("?")
         headers = Headers(
@@ -57,22 +82,23 @@ class Handshake(asyncio.Protocol):
 
     async def _let_in(self, accepted: Response, kind: str, id: str, headers: Headers, query: QueryParams) -> None:
         """A browser cannot see why an upgrade failed, so from here a refusal is sent over the socket."""
-        gateway, transport = self._gateway, self._transport
+        gateway, transport, guests = self._gateway, self._transport, self._guests
         try:
             grant = await gateway.gate.admit(headers, query)
             grant.require(key := session_key(kind, id), "read")
-            log, after = read_cursor(query)
+            cursor = read_cursor(query)
             gateway.check_room()
         except Rejected as refusal:
             if not transport.is_closing():
-                Lingering(transport, accepted.serialize() + last_words(close_code_for(refusal.code), refusal))
+                _Refused(transport, accepted.serialize() + last_words(close_code_for(refusal.code), refusal), guests)
             return
         if transport.is_closing():
             return
+        guests.discard(self)
         socket = ClientSocket(gateway, key, grant, transport)
         socket.write(accepted.serialize())
         try:
-            await socket.join(log, after)
+            await socket.join(*cursor)
         except Rejected as refusal:
             socket.refuse(refusal)
 

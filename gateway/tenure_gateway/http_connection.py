@@ -1,50 +1,59 @@
 """uvicorn's HTTP connection, with bounds on what a peer can cost before it has said anything."""
 
 import asyncio
-from typing import TYPE_CHECKING
+import sys
+from http import HTTPStatus
+from typing import TYPE_CHECKING, ClassVar
 
+import httptools
+import msgspec
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tenure_gateway.rate import RateLimit
+from tenure_protocol.errors import STATUS, Rejected
 
 if TYPE_CHECKING:
     from tenure_gateway.gateway import Gateway
 
 MAX_HEAD = 64 * 1024
 SPARE_CONNECTIONS = 1000  # beyond the cap on sockets and streams, so that plain requests and probes still get through
-_FULL = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncontent-length: 0\r\nconnection: close\r\n\r\n"
 
 
 class HttpConnection(HttpToolsProtocol):
     gateway: "Gateway"
+    _guests: ClassVar[set[object]] = set()  # upgrades that uvicorn no longer counts, and that have not been let in
     _deadline: asyncio.TimerHandle | None = None
-    _head_bytes = 0
+    _head_bytes: int | None = None  # None outside a request's head
+    _chunk = b""  # being parsed
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         gateway = self.gateway
-        self._settings = gateway.settings
+        self._settings = settings = gateway.settings
         # A handler finds these as request.state.
-        self.app_state = {"gateway": gateway, "transport": transport, "rate": RateLimit(gateway.settings)}
+        rate = RateLimit(settings)
+        self.app_state = {"gateway": gateway, "transport": transport, "rate": rate, "guests": self._guests}
         super().connection_made(transport)
         self._await_head()
-        if len(self.connections) > gateway.settings.max_connections + SPARE_CONNECTIONS:
-            transport.write(_FULL)
-            transport.close()
+        if len(self.connections) + len(self._guests) > settings.max_connections + SPARE_CONNECTIONS:
+            self._turn_away(Rejected("unavailable", "This gateway has too many connections."))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._got_head()
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        super().data_received(data)
-        if self._deadline is not None:
+        if self._head_bytes is not None:
             self._head_bytes += len(data)
-            if self._head_bytes > MAX_HEAD and not self.transport.is_closing():
-                self.send_400_response("The request's headers are too long.")
+        self._chunk = data
+        super().data_received(data)
+        self._chunk = b""
+        if (self._head_bytes or 0) > MAX_HEAD:
+            self._turn_away(Rejected("too_large", f"A request's URL and headers may have {MAX_HEAD} bytes."))
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
         self._await_head()
+        self._head_bytes = 0
 
     def on_headers_complete(self) -> None:
         self._got_head()
@@ -52,13 +61,45 @@ class HttpConnection(HttpToolsProtocol):
 
     def on_response_complete(self) -> None:
         super().on_response_complete()
-        if self.cycle.response_complete and not self.transport.is_closing():
+        if self.cycle.response_complete and not self.transport.is_closing() and self._head_bytes is None:
             # Any byte ends uvicorn's own wait for the next request, even one that starts none.
             self._await_head(self.timeout_keep_alive)
 
+    def send_400_response(self, msg: str) -> None:
+        self._turn_away(Rejected("bad_message", "This is not a valid HTTP request."))
+
+    def _should_upgrade(self) -> bool:
+        """Every offer goes to the method below. uvicorn would serve the others and lose their bodies."""
+        return True
+
     def handle_websocket_upgrade(self) -> None:
-        super().handle_websocket_upgrade()
-        self.parser = None  # type: ignore[assignment]  # it refers back to us, and would keep both in memory
+        offer = self._get_upgrade()
+        if offer == b"websocket":
+            super().handle_websocket_upgrade()
+            self.parser = None  # type: ignore[assignment]  # it refers back to us, and would keep both in memory
+        elif (
+            offer is not None and not self.pipeline and isinstance(stop := sys.exception(), httptools.HttpParserUpgrade)
+        ):
+            self._decline_upgrade(self._chunk[stop.args[0] :])
+        else:  # CONNECT, or a run of offers sent without waiting, which would recurse
+            self.send_400_response("")
+
+    def _decline_upgrade(self, rest: bytes) -> None:
+        """Java's HttpClient and `curl --http2` offer h2c. The parser has stopped there, so start again without it."""
+        line = b"%b %b HTTP/1.1\r\n" % (self.parser.get_method(), self.url)
+        fields = b"".join(b"%b: %b\r\n" % field for field in self.headers if field[0] != b"upgrade")
+        self.parser = httptools.HttpRequestParser(self)
+        self.data_received(line + fields + b"\r\n" + rest)
+
+    def _turn_away(self, refusal: Rejected) -> None:
+        if self.transport.is_closing():
+            return
+        status = HTTPStatus(STATUS[refusal.code])
+        body = msgspec.json.encode({"code": refusal.code, "message": refusal.message})
+        head = f"HTTP/1.1 {status.value} {status.phrase}\r\ncontent-type: application/json\r\nconnection: close\r\n"
+        head += "retry-after: 1\r\n" * refusal.retry + f"content-length: {len(body)}\r\n\r\n"
+        self.transport.write(head.encode() + body)
+        self.transport.close()
 
     def _await_head(self, extra: float = 0.0) -> None:
         self._got_head()
@@ -67,4 +108,4 @@ class HttpConnection(HttpToolsProtocol):
     def _got_head(self) -> None:
         if self._deadline is not None:
             self._deadline.cancel()
-        self._deadline, self._head_bytes = None, 0
+        self._deadline = self._head_bytes = None

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -10,13 +11,14 @@ from starlette.requests import ClientDisconnect, Request
 
 from tenure_protocol.errors import Rejected
 from tenure_protocol.settings import Settings
-from tenure_protocol.values import MAX_INTEGER
+from tenure_protocol.values import MAX_INTEGER, explain
 from tenure_protocol.wire import NAME, NAME_RULE
 
 T = TypeVar("T")
 
 DEFAULT_PAGE = 100
 MAX_PAGE = 1000
+_CODE_PAGE = re.compile(r'charset\s*=\s*"?(iso-8859-\d\d?|windows-125\d|latin-?1)\b', re.IGNORECASE)
 
 
 def session_key(kind: str, id: str) -> str:
@@ -77,20 +79,39 @@ async def read_body(request: Request, settings: Settings) -> bytes:
     return bytes(body)
 
 
-def read_json(body: bytes, shape: type[T]) -> T:
-    """Whatever its Content-Type says, and in any of the encodings that editors and shells save JSON in."""
-    try:
-        text = body.decode(json.detect_encoding(body)).lstrip("\ufeff")
-    except UnicodeError as error:
-        raise Rejected("bad_message", f"The body is not UTF-8 or UTF-16: {error}. Save it as UTF-8.") from None
-    if not text.strip():
+def read_json(body: bytes, shape: type[T], content_type: str = "") -> T:
+    """Whatever media type it is labelled with. In an untyped value, a decimal stays as it was spelled."""
+    encoded = _as_utf8(body, content_type)
+    if not encoded.strip():
         raise Rejected("bad_message", "The body is empty, and must be JSON.")
     try:
-        return msgspec.json.decode(text, type=shape)
+        return msgspec.json.Decoder(shape, float_hook=msgspec.Raw).decode(encoded)
     except RecursionError:
         raise Rejected("too_large", "The body is nested too deeply.") from None
     except msgspec.ValidationError as error:
         raise Rejected("bad_message", f"The body does not fit: {str(error)[:300]}") from None
-    except (msgspec.DecodeError, UnicodeError) as error:
-        hint = " The shell may have kept or removed quotes; try -d @file." if text.startswith(("'", "{n")) else ""
-        raise Rejected("bad_message", f"The body is not JSON: {str(error)[:300]}.{hint}") from None
+    except msgspec.DecodeError as error:
+        raise Rejected("bad_message", f"The body is not JSON: {explain(error, encoded)}.{_hint(encoded)}") from None
+
+
+def _as_utf8(body: bytes, content_type: str) -> bytes:
+    """From any encoding that the bytes themselves show, or else from the code page that the sender names."""
+    try:
+        try:
+            text = body.decode(json.detect_encoding(body))
+        except UnicodeError:
+            # Only now, since some HTTP libraries label every body as ISO-8859-1.
+            if (named := _CODE_PAGE.search(content_type)) is None:
+                raise
+            text = body.decode(named[1])
+        return text.lstrip("\ufeff").encode()
+    except (UnicodeError, LookupError) as error:
+        raise Rejected("bad_message", f"The body is not UTF-8 or UTF-16: {error}. Save it as UTF-8.") from None
+
+
+def _hint(encoded: bytes) -> str:
+    if re.match(rb"\s*(?:'|\{\s*[\w'\\])", encoded):
+        return " Names and strings need double quotes, which a shell may have changed; try -d @file."
+    if re.match(rb"[\w.-]{1,100}=|%7B|--", encoded):
+        return " It looks like a form. Send the JSON itself as the body."
+    return ""

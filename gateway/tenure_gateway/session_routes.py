@@ -25,6 +25,7 @@ from tenure_gateway.webhooks import WEBHOOK, Signatures
 from tenure_protocol import link, wire
 from tenure_protocol.errors import Close, Rejected
 from tenure_protocol.link import Access, Answer, User
+from tenure_protocol.values import BadValue, check_value
 
 if TYPE_CHECKING:
     from tenure_gateway.gateway import Gateway
@@ -76,14 +77,15 @@ class SessionRoutes:
 
     async def act(self, request: Request) -> Response:
         key, grant = await self._admit(request, "write")
-        action = read_json(await read_body(request, self._gateway.settings), _Action)
+        action = read_json(await read_body(request, self._gateway.settings), _Action, _label(request))
         check_action_name(action.name)
         return _result(await self._act(request, key, grant.user, action.name[:128], bytes(action.args), action.id))
 
     async def event(self, request: Request) -> Response:
         kind = request.query_params.get("kind", "external_webhook")
         headers, outside = request.headers, kind == "external_webhook"
-        if self._signatures and outside and not presented_token(headers, request.query_params):
+        by_signature = "webhook-signature" in headers or not presented_token(headers, request.query_params)
+        if self._signatures and outside and by_signature:
             key, user = _key(request), WEBHOOK
             body = await read_body(request, self._gateway.settings)
             self._signatures.verify(body, headers)
@@ -95,8 +97,8 @@ class SessionRoutes:
             id = headers.get("idempotency-key") or headers.get("webhook-id")
         if kind not in wire.EVENT_KINDS:
             raise Rejected("bad_message", f"`kind` must be one of: {', '.join(wire.EVENT_KINDS)}.")
-        args = msgspec.json.encode({"text": _event_text(read_json(body, object)), "kind": kind})
-        answer = await self._send(request, key, user, link.EVENT, args, id)
+        text = _event_text(read_json(body, object, _label(request)), self._gateway.settings.max_nesting)
+        answer = await self._send(request, key, user, link.EVENT, msgspec.json.encode({"text": text, "kind": kind}), id)
         return json_response(b'{"seq":%d}' % answer.seq, 202)
 
     async def stop(self, request: Request) -> Response:
@@ -195,14 +197,21 @@ def _job(request: Request) -> str:
     return read_name(request.path_params["job"], "The id of a job")
 
 
+def _label(request: Request) -> str:
+    return request.headers.get("content-type", "")
+
+
 def _result(answer: Answer) -> Response:
     return json_response(b'{"seq":%d,"result":%b}' % (answer.seq, answer.body))
 
 
-def _event_text(payload: Any) -> str:
+def _event_text(payload: Any, nesting: int) -> str:
     """A string, or an object with only a `text`, is taken as it is. Anything else is shown as JSON."""
     text = payload["text"] if isinstance(payload, dict) and payload.keys() == {"text"} else payload
+    if isinstance(text, str) and text.strip():
+        return text
     try:
-        return text if isinstance(text, str) and text.strip() else msgspec.json.encode(payload).decode()
-    except RecursionError:
-        raise Rejected("too_large", "The body is nested too deeply.") from None
+        check_value(payload, nesting, any_integer=True)  # as text, another system's 64-bit id is kept exactly
+    except BadValue as error:
+        raise Rejected("too_large", str(error)) from None
+    return msgspec.json.encode(payload).decode()

@@ -5,27 +5,33 @@ import os
 import re
 import sys
 import sysconfig
+import threading
 import traceback
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import structlog
 from structlog.typing import EventDict, Processor
 
 from tenure_protocol.settings import Settings
 
+# Each takes time in step with the text, which a client may have chosen. None takes a JSON line's own quotes.
 _SECRET_SHAPES = re.compile(
-    r"(?<=://)[^/\s:@]*:\S*(?=@)"  # user:password in a URL
-    r"|(?<=token=)[^&\s]+|(?<=password=)[^&\s]+|(?<=Bearer )\S+"
-    r"|eyJ[\w-]+\.[\w-]+\.[\w-]*|\bsk-[\w-]{8,}"
+    r'(?<=://)[^/\s:@"]{0,128}:(?:(?!://)[^\s"]){0,2048}(?=@)'  # user:password in a URL
+    r'|(?:(?<=token=)|(?<=password=)|(?<=secret=)|(?<=api_key=)|(?<=[Bb]earer ))(?:[^&\s"\\]|\\[^"\s])+'
+    r"|eyJ[\w-]{10}[\w.-]*|\b(?:sk-|whsec_)[\w+/=-]{8,}"
 )
+_SECRET_FIELD = re.compile(r"(?:.*[_-])?(?:password|secret|api[_-]?key|authorization|cookie|token)", re.IGNORECASE)
+_URL_PASSWORD = re.compile(r"://[^:/@]*:(.*)@|password=([^&\s]+)")
+_DEEPEST = 8
 _SHORTEST_SECRET = 8  # hiding a shorter one would mangle ordinary words
 _LIBRARIES = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
 _secrets: set[str] = set()
 
 
 def redact(text: str) -> str:
-    for secret in _secrets:
+    for secret in sorted(_secrets, key=len, reverse=True):  # one may hold another
         text = text.replace(secret, "***")
     return _SECRET_SHAPES.sub("***", text)
 
@@ -54,7 +60,9 @@ def locate(error: BaseException) -> str:
 
 def configure_logging(settings: Settings) -> None:
     keys = [os.environ.get(name, "") for name in ("ANTHROPIC_API_KEY", "OPENAI_API_KEY", "PGPASSWORD")]
-    known = [settings.admin_token, settings.jwt_secret, settings.webhook_secret, *keys]
+    passwords = ["".join(found) for found in _URL_PASSWORD.findall(settings.database_url)]
+    signing = [settings.jwt_secret, settings.webhook_secret.removeprefix("whsec_")]
+    known = [settings.admin_token, *signing, *keys, *passwords, *map(unquote, passwords)]
     _secrets.update(secret for secret in known if len(secret) >= _SHORTEST_SECRET)
 
     on_terminal = sys.stderr.isatty() or os.environ.get("TENURE_LOG_TERMINAL") == "1"
@@ -75,6 +83,15 @@ def configure_logging(settings: Settings) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(structlog.stdlib.ProcessorFormatter(processor=render, foreign_pre_chain=chain))
     logging.basicConfig(handlers=[handler], level=max(level, logging.WARNING), force=True)
+    logging.captureWarnings(True)
+    # Python itself would print a traceback for these.
+    threading.excepthook = lambda failure: _log_stray("thread_failed", failure.exc_value)
+    sys.unraisablehook = lambda failure: _log_stray("finalizer_failed", failure.exc_value)
+
+
+def _log_stray(event: str, error: BaseException | None) -> None:
+    if not isinstance(error, SystemExit):
+        structlog.get_logger().error(event, exc_info=error)
 
 
 def _scrub(logger: Any, method: str, event: EventDict) -> EventDict:
@@ -86,4 +103,18 @@ def _scrub(logger: Any, method: str, event: EventDict) -> EventDict:
         error = error[1]
     if isinstance(error, BaseException):
         event.update(error=describe(error), at=locate(error))
-    return {name: redact(value) if isinstance(value, str) else value for name, value in event.items()}
+    event.pop("stack_info", None)
+    return {name: value if name.startswith("_") else _clean(name, value, 0) for name, value in event.items()}
+
+
+def _clean(name: object, value: object, depth: int) -> object:
+    """An application may log anything, and a renderer prints the `repr` of what it does not know."""
+    if value is None or isinstance(value, int | float):
+        return value
+    if isinstance(name, str) and _SECRET_FIELD.fullmatch(name):
+        return "***"
+    if isinstance(value, dict) and depth < _DEEPEST:
+        return {redact(str(key)): _clean(key, item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple) and depth < _DEEPEST:
+        return [_clean(None, item, depth + 1) for item in value]
+    return redact(value if isinstance(value, str) else repr(value))
