@@ -1,0 +1,216 @@
+"""The faults. Each lane deals its own shuffled deck, one fault at a time, so faults of different lanes overlap.
+
+A fault undoes itself before it returns. It returns its target, or None if it found nothing to hit.
+"""
+
+import asyncio
+import random
+import signal
+import time
+from contextlib import suppress
+
+import psutil
+
+from tests.chaos.evidence import Fault
+from tests.chaos.model import FAILURES
+from tests.support.cluster import until
+
+# For each lane, the mean seconds between faults and how many of each its deck holds.
+LANES = {
+    "processes": (3.0, {"kill_worker": 3, "pause_worker": 3, "kill_gateway": 3, "deploy": 3}),
+    "database": (
+        2.5,
+        {
+            "restart_postgres": 2,
+            "delay_database": 2,
+            "cut_database": 3,
+            "silence_database": 2,
+            "cut_after_commit": 4,
+            "late_commit": 1,
+        },
+    ),
+    "links": (3.5, {"delay_link": 2, "cut_link": 4, "silence_link": 2}),
+    "edges": (3.5, {"drop_clients": 1, "fail_model": 1}),
+}
+A_COMMIT = b'{"type":"diff"'
+
+
+class Faults:
+    def __init__(self, world, writers, seed, only=()):
+        self.done = []
+        self._world = world
+        self._writers = writers
+        self._seed = seed
+        self._only = only
+
+    async def run(self, stopping):
+        async with asyncio.TaskGroup() as lanes:
+            for lane, (gap, counts) in LANES.items():
+                kinds = [kind for kind in counts if kind in self._only or not self._only]
+                if deck := [kind for kind in kinds for _ in range(counts[kind])]:
+                    lanes.create_task(self._deal(random.Random(f"{self._seed}:{lane}"), gap, deck, stopping))
+
+    async def _deal(self, draw, gap, deck, stopping):
+        while True:
+            for kind in draw.sample(deck, len(deck)):
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(stopping.wait(), draw.uniform(0, 2 * gap))
+                    return
+                started = time.time()
+                # Its own generator, so that what a fault finds cannot change the faults after it.
+                with suppress(psutil.NoSuchProcess):
+                    if target := await getattr(self, kind)(random.Random(draw.random())):
+                        self.done.append(Fault(kind, target, started, time.time()))
+
+    # Processes.
+
+    async def kill_worker(self, draw):
+        for _, worker in await self._one_of("workers", draw):
+            worker.kill()
+            return str(worker.pid)
+
+    async def pause_worker(self, draw):
+        """For a moment, or until its lease has gone."""
+        seconds = draw.choice([0.3, 1.5, 4.5, 6.5])
+        for _, worker in await self._one_of("workers", draw):
+            worker.suspend()
+            try:
+                await asyncio.sleep(seconds)
+            finally:
+                with suppress(psutil.NoSuchProcess):
+                    worker.resume()
+            return str(worker.pid)
+
+    async def kill_gateway(self, draw):
+        for machine, gateway in await self._one_of("gateways", draw):
+            gateway.kill()
+            await asyncio.sleep(0.2)  # it may accept a connection as it dies
+            return machine.folder.name
+
+    async def deploy(self, draw):
+        if await self._world.fetch("SELECT FROM tenure.releases WHERE activated_at IS NULL AND error IS NULL"):
+            return None
+        for machine, gateway in await self._one_of("gateways", draw):
+            gateway.send_signal(signal.SIGHUP)
+            return machine.folder.name
+
+    async def _one_of(self, table, draw):
+        found = await self._world.processes(table)
+        return draw.sample(found, min(1, len(found)))
+
+    # The database.
+
+    async def restart_postgres(self, draw):
+        immediate = draw.random() < 0.6
+        await self._world.cluster.stop_postgres(immediate=immediate)
+        await asyncio.sleep(draw.choice([0, 0, 1, 6]))
+        await self._world.cluster.start_postgres()
+        return "crash" if immediate else "shutdown"
+
+    async def delay_database(self, draw):
+        name, relay = self._database_relay(draw)
+        return await _delay(relay, draw) and name
+
+    async def cut_database(self, draw):
+        name, relay = self._database_relay(draw)
+        return await _cut(relay, draw) and name
+
+    async def silence_database(self, draw):
+        name, relay = self._database_relay(draw)
+        return await _silence(relay, draw.choice([0.5, 2.5, 4, 11])) and name
+
+    async def cut_after_commit(self, draw):
+        traps = {relay.cut_after_commit(A_COMMIT): machine for machine, relay in self._world.database_relays.items()}
+        sprung, _ = await asyncio.wait(traps, timeout=3, return_when=asyncio.FIRST_COMPLETED)
+        for trap in traps:
+            trap.cancel()
+        return " ".join(traps[trap].folder.name for trap in sprung)
+
+    async def late_commit(self, draw):
+        """Hold a machine's commits until the other has claimed its sessions, and deliver them before the new owner's
+        first. The log has not moved then, so nothing but the fence is in their way."""
+        world = self._world
+        owned = await world.fetch(
+            "SELECT w.machine, array_agg(s.id) AS ids, sum(s.epoch)::bigint AS epochs "
+            "FROM tenure.sessions s JOIN tenure.workers w ON w.id = s.owner GROUP BY 1 ORDER BY count(*) DESC"
+        )
+        if not owned:
+            return None
+        (machine, ids, epochs), relays = owned[0], world.database_relays
+        old, new = sorted(relays, key=lambda each: each.id != machine)
+        relays[old].silence()
+        relays[new].delay = 0.1
+        taken = "SELECT FROM tenure.sessions WHERE id = ANY ($1) HAVING sum(epoch) > $2"
+        try:
+            with suppress(AssertionError):  # the other machine may have no worker just now
+                await until(lambda: world.fetch(taken, ids, epochs + len(ids) // 3), timeout=9, interval=0.03)
+            relays[new].silence()
+            relays[old].heal()
+            await asyncio.sleep(0.5)
+        finally:
+            for relay in relays.values():
+                relay.heal()
+        return old.folder.name
+
+    def _database_relay(self, draw):
+        machine = draw.choice(self._world.machines)
+        return machine.folder.name, self._world.database_relays[machine]
+
+    # The links from both gateways to one worker.
+
+    async def delay_link(self, draw):
+        for pid, relay in self._link_relay(draw):
+            return await _delay(relay, draw) and str(pid)
+
+    async def cut_link(self, draw):
+        for pid, relay in self._link_relay(draw):
+            return await _cut(relay, draw) and str(pid)
+
+    async def silence_link(self, draw):
+        for pid, relay in self._link_relay(draw):
+            return await _silence(relay, draw.choice([0.5, 1, 3, 8])) and str(pid)
+
+    def _link_relay(self, draw):
+        relays = list(self._world.link_relays.items())
+        return draw.sample(relays, min(1, len(relays)))
+
+    # Clients and the model.
+
+    async def drop_clients(self, draw):
+        chosen = draw.sample(self._writers, draw.randint(1, len(self._writers) // 2))
+        return " ".join(writer.record.user for writer in chosen if writer.drop())
+
+    async def fail_model(self, draw):
+        failures, count = self._world.model.failures, draw.choice([1, 2, 4, 8])
+        failures.extend(draw.choices(FAILURES, k=count))
+        with suppress(AssertionError):
+            await until(lambda: not failures, timeout=3)
+        count -= len(failures)
+        failures.clear()
+        return f"{count} calls" if count else None
+
+
+async def _delay(relay, draw):
+    relay.delay = draw.choice([0.02, 0.1, 0.4])
+    return await _heal_after(relay, draw.uniform(0.5, 2.5))
+
+
+async def _cut(relay, draw):
+    """After a short silence, so that there is something on its way to lose."""
+    relay.silence()
+    await asyncio.sleep(draw.choice([0, 0.2]))
+    relay.refuse()
+    return await _heal_after(relay, draw.choice([0, 0, 0.3, 1.5]))
+
+
+async def _silence(relay, seconds):
+    relay.silence()
+    return await _heal_after(relay, seconds)
+
+
+async def _heal_after(relay, seconds):
+    try:
+        await asyncio.sleep(seconds)
+    finally:
+        relay.heal()
+    return True

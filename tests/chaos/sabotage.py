@@ -1,0 +1,29 @@
+"""Takes one mechanism out of a worker, to show that the run notices. The product has no switch for any of them."""
+
+from tenure.actor import requests
+from tenure.actor.receipts import Receipts
+from tenure.assistant.engine import Engine
+from tenure.assistant.lifecycle import Overlap
+from tenure.store.sessions import SQL
+
+
+def fence():
+    """Only the epoch. The check of seq stays, so a lost owner gets in only before its successor's first commit."""
+    check = "s.epoch = b.epoch"
+    assert SQL["commit"].count(check) == 1, "the fence has moved"
+    SQL["commit"] = SQL["commit"].replace(check, "true")
+
+
+def dedupe():
+    act = requests.act
+    _replace(Receipts, "get", lambda receipts, key: None)
+    _replace(requests, "act", lambda actor, request, kept=None: act(actor, request))
+
+
+def freshness():
+    _replace(Engine, "_overlap", lambda engine, turn: Overlap.KEEP)
+
+
+def _replace(owner, name, replacement):
+    assert hasattr(owner, name), f"{name} has moved"
+    setattr(owner, name, replacement)
