@@ -1,0 +1,19 @@
+"""How Tenure's costs grow with state, history and numbers. Each measurement starts a server of its own."""
+
+from collections.abc import AsyncIterator, Callable
+
+from bench.growth import bursts, history, idle, large_state
+from bench.growth.finding import Finding
+from bench.workloads import Plan
+
+MEASUREMENTS: dict[str, Callable[[Plan], AsyncIterator[Finding]]] = {
+    "state-size": large_state.action_cost,
+    "stall": large_state.neighbour_stall,
+    "joins": large_state.joining_at_once,
+    "load": history.load_time,
+    "reply": history.reply_bytes,
+    "connections": idle.connections,
+    "sessions": idle.sessions,
+    "streams": bursts.model_streams,
+    "reconnect": bursts.reconnection,
+}
