@@ -1,5 +1,6 @@
 """A machine's workers and gateways: starting them, noticing that they died or froze, and replacing them."""
 
+import itertools
 import os
 import secrets
 import signal
@@ -62,6 +63,7 @@ class Crew:
         self._machine = machine
         self._listener = listener
         self._metrics = metrics
+        self._slots: dict[Child, str] = {}  # the name of each worker's metric files
         self._home = Path.cwd()
         self._backoff: defaultdict[int | None, Backoff] = defaultdict(Backoff)
         self._environment = os.environ | {
@@ -148,18 +150,22 @@ class Crew:
         if code is None:
             # -P keeps the application's folder off the path of a process that must never import from it.
             return Child(launch, [sys.executable, "-P", "-m", "tenure_gateway"], self._home, self._environment, now)
-        environment = self._environment
+        taken = set(self._slots.values())
+        slot = next(name for n in itertools.count() if (name := f"worker{n}") not in taken)
+        environment = self._environment | {"TENURE_METRICS_SLOT": slot}
         if code.python != Path(sys.executable):
             path = f"{code.python.parent}{os.pathsep}{environment.get('PATH', os.defpath)}"
             environment = environment | {"VIRTUAL_ENV": str(code.python.parent.parent), "PATH": path}
-        return Child(launch, code.command, code.folder, environment, now)
+        child = Child(launch, code.command, code.folder, environment, now)
+        self._slots[child] = slot
+        return child
 
     def _bury(self, child: Child, code: int, now: float) -> None:
         self.children.remove(child)
         self.dead.add(child.id)
         child.bury()
         with suppress(OSError):  # a full disk must not stop the replacement
-            mark_process_dead(child.pid, str(self._metrics))  # type: ignore[no-untyped-call]
+            mark_process_dead(self._slots.pop(child, child.pid), str(self._metrics))  # type: ignore[no-untyped-call]
             count_failures(self._metrics, child.kind, child.lost or (code != 0 and not child.replaced))
         if child.ready_at is not None:
             report = log.info if code == 0 else log.warning

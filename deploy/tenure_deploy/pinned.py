@@ -81,7 +81,19 @@ def _parents(path: str) -> Iterator[str]:
         yield path
 
 
+def _reuse_metric_files() -> None:
+    """Count on from where an exited worker stopped. Files named by pid would pile up with every deploy."""
+    from prometheus_client import values
+
+    if slot := os.environ.pop("TENURE_METRICS_SLOT", ""):
+        worker = os.getpid()
+        values.ValueClass = values.MultiProcessValue(  # type: ignore[no-untyped-call]
+            lambda: slot if os.getpid() == worker else os.getpid()
+        )
+
+
 def main() -> None:
+    _reuse_metric_files()
     _, archive_path, module = sys.argv
     with zipfile.ZipFile(archive_path) as archive:
         sources = {"/" + name: archive.read(name) for name in archive.namelist()}

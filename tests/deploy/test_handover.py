@@ -81,6 +81,15 @@ async def test_in_the_other_mode_a_session_stays_put_until_its_last_connection_c
         assert await later.label() == "two"
 
 
+async def test_a_session_of_a_kind_that_the_new_release_lacks_stays_with_the_old_worker(cluster):
+    machine = await cluster.start(application("one"))
+    async with Witness(machine.url, "patient/a") as witness:
+        result = await machine.deploy(application("two").replace(", patient=Patient", ""), wait=30)
+        assert "patient/a (an old worker keeps serving it)" in result.stdout
+        assert (await witness.add()).result["label"] == "one"
+        await witness.check(machine)
+
+
 async def test_state_follows_the_releases_and_no_release_drops_what_it_does_not_know(cluster):
     machine = await cluster.start(application("one"))
     async with Witness(machine.url, "notes/a") as plain, Witness(machine.url, "notes/b") as awkward:

@@ -74,7 +74,7 @@ async def test_sigterm_waits_for_running_work_and_then_sends_clients_to_another_
 
 async def test_a_rolling_update_of_worker_only_machines_is_a_deploy_and_links_use_tls(cluster, tmp_path):
     authority, identity = certificate(tmp_path / "ours")
-    workers = {"gateways": 0, "link_cert": identity}
+    workers = {"gateways": 0, "debounce": 0, "link_cert": identity}
     front, old, wary = await asyncio.gather(
         cluster.start(workers=0, link_ca=authority),
         cluster.start(application("one"), build="a", **workers),
@@ -90,12 +90,20 @@ async def test_a_rolling_update_of_worker_only_machines_is_a_deploy_and_links_us
         assert await broken.exited() == 1 and await quiet.label() == "one"
 
         async with writing([quiet], 0.02) as acks:
-            await cluster.start(application("two"), build="c", **workers)
-            old.process.send_signal(signal.SIGTERM)
+            new = await cluster.start(application("two"), build="c", **workers)
             await until(lambda: acks[-1][2]["label"] == "two")
-            assert await busy.label() == "one"
+            assert await busy.label() == "one" and await old.is_ready()
             let_go.touch()
-            assert await old.exited() == 0
+            await until(lambda: cluster.fetch("SELECT FROM tenure.workers HAVING count(*) = 1"))
+            assert await busy.label() == "two"
+
+            # The update is undone before the old machine was stopped. The new one waits for it to have workers again.
+            await busy.act("say", text="hello")
+            await busy.until(lambda _: busy.draft)
+            assert await new.stop(signal.SIGTERM) == 0
+            await until(lambda: acks[-1][2]["label"] == "one")
         for witness in (quiet, busy):
             await witness.check(front)
-        assert (await busy.label(), busy.state["jobs"]["hold"]["result"]) == ("two", "one")
+        assert (await busy.label(), busy.state["jobs"]["hold"]["result"]) == ("one", "one")
+        audit = (await http(front, "GET", "/v1/sessions/notes/busy/replies")).json()["replies"]
+        assert [reply["reason"] for reply in audit] == ["complete"]

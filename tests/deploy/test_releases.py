@@ -50,6 +50,9 @@ async def test_a_named_release_runs_in_its_own_environment_and_one_command_rolls
     back = await ask_a_new_session(server)
     assert (back["label"], back["prefix"]) == (before["label"], before["prefix"])
 
+    await server.cluster.drained()
+    assert len(list(server.data_dir.glob("metrics/histogram_worker*"))) in (2, 3)  # reused, not one per process
+
     missing = await server.deploy(release="v3", check=False)
     assert missing.code == 1 and "There is no folder 'v3'" in missing.stderr
 
