@@ -34,6 +34,8 @@ WORTH_A_SNAPSHOT = 16 * 1024  # of log, when an idle session is unloaded
 SOON = 5.0  # a session due within this is stored as due at once, which spares its index an update
 
 HANDOVERS = Counter("tenure_handovers", "Sessions that left a draining worker.", ["how"])
+for _how in ("quiet", "forced"):  # from zero, or Prometheus would not see the first as an increase
+    HANDOVERS.labels(_how)
 
 log = structlog.get_logger()
 
