@@ -8,7 +8,7 @@ import pytest
 
 from tenure import Job, job
 from tenure.jobs import definition
-from tenure.jobs.book import MAX_CRASHES
+from tenure.jobs.state import MAX_CRASHES
 
 
 async def forever() -> None:
@@ -138,6 +138,22 @@ async def test_a_job_is_failed_after_crashes_in_a_row_with_no_step_between_them(
         await studio.crash()
     assert studio.jobs["j"].error.code == "crashed"
     assert calls == {"first": MAX_CRASHES, "second": MAX_CRASHES}
+
+
+async def test_of_jobs_that_crashed_together_only_the_one_that_ran_last_alone_is_failed(running):
+    gate = asyncio.Event()
+
+    @job
+    async def work(job: Job) -> None:
+        await job.step("long", gate.wait)
+
+    studio = await running(work)
+    await studio.act("start", id="k")
+    for _ in range(MAX_CRASHES):
+        await studio.crash()
+    gate.set()
+    await studio.advance()
+    assert sorted(job.status for job in studio.jobs.values()) == ["done", "failed"]
 
 
 async def renamed(job: Job, topic: str) -> None:

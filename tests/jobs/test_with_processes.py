@@ -7,7 +7,7 @@ from collections import Counter
 import httpx2
 import pytest
 
-from tenure.jobs.book import MAX_CRASHES
+from tenure.jobs.state import MAX_CRASHES
 from tests.support.cluster import until
 from tests.support.model_server import Gate, ModelServer
 
@@ -35,6 +35,11 @@ async def pipeline(job: Job) -> list[str]:
 async def killer(job: Job) -> None:
     await job.step("mark", mark, "before")
     await job.step("kill", lambda: (mark("kill"), os.kill(os.getpid(), signal.SIGKILL)))
+
+
+@job
+async def bystander(job: Job) -> None:
+    await job.step("long", asyncio.sleep, 1.5)
 
 
 @job
@@ -177,12 +182,14 @@ async def test_a_five_step_job_completes_through_sigkills_and_overlapping_deploy
         assert calls == Counter([*killed, *((text.removeprefix("did "), "complete") for text in result)])
 
 
-async def test_a_job_that_keeps_killing_its_worker_is_failed_and_the_session_goes_on(server, marks):
-    lab = Lab(server, "killer")
+async def test_a_job_that_keeps_killing_its_worker_is_failed_and_a_job_beside_it_is_not(server, marks):
+    lab, beside = Lab(server, "killer"), Lab(server, "beside")
+    await beside.act("start", name="bystander")
     await lab.act("start", name="killer")
     job = (await lab.at_rest())["jobs"]["killer"]
     assert (job["status"], job["error"]["code"]) == ("failed", "crashed")
     assert marks() == ["before", *["kill"] * MAX_CRASHES]
+    assert (await beside.at_rest())["jobs"]["bystander"]["status"] == "done"
 
 
 async def test_a_hung_step_times_out_and_neither_it_nor_a_sleeping_or_waiting_job_holds_up_a_deploy(server):

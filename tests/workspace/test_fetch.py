@@ -85,9 +85,13 @@ async def test_a_compressed_page_is_capped_before_it_is_inflated(site):
 
 
 async def test_a_page_that_drips_is_capped_in_time(site):
-    drips = (time.sleep(0.01) or b"x" for _ in itertools.count())
+    def drips():  # in the site's thread
+        while True:
+            time.sleep(0.01)
+            yield b"x"
+
     with refused("unavailable", "within 0.2 s"):
-        await fetch_text(site.add(drips), [site.host], max_seconds=0.2)
+        await fetch_text(site.add(drips()), [site.host], max_seconds=0.2)
 
 
 @pytest.mark.parametrize(

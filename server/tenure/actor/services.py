@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import structlog
@@ -22,6 +22,7 @@ class Services:
     clock: Clock
     caller: Caller
     tasks: Tasks
+    trial: asyncio.Lock = field(default_factory=asyncio.Lock)  # held by the job that is on its last chance
 
 
 class Part(Protocol):

@@ -11,7 +11,7 @@ from tenure.jobs.api import Job
 from tenure.jobs.definition import definition_of
 from tenure.jobs.execution import Execution
 from tenure.jobs.journal import Journal
-from tenure.jobs.state import JobMemory, JobStates, Run, Step
+from tenure.jobs.state import MAX_CRASHES, JobMemory, JobStates, Run, Step
 from tenure.state import encode, plain
 from tenure_protocol.errors import Rejected
 from tenure_protocol.wire import NAME, NAME_RULE
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from tenure.actor.actor import Actor
 
 P = ParamSpec("P")
-
-MAX_CRASHES = 5  # in a row, with no step recorded between them
 
 
 class Jobs:
@@ -111,10 +109,12 @@ class JobBook:
                 journal = self.journal(id)
                 for step in list(journal.state.output):
                     journal.withdraw(step)
-                if journal.state.status == "running" and not journal.run.excused:
-                    journal.run.crashes += 1
-                journal.run.excused = False
-                if journal.run.crashes >= MAX_CRASHES:
+                run = journal.run
+                crashed = journal.state.status == "running" and not run.excused
+                guilty = crashed and run.on_trial
+                run.crashes += crashed
+                run.excused = run.on_trial = False
+                if guilty:
                     reason = f"Its worker died {MAX_CRASHES} times in a row while it ran."
                     journal.end("failed", error=Failure("crashed", reason))
 

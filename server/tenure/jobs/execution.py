@@ -14,7 +14,7 @@ from tenure.errors import DefinitionError, StateError
 from tenure.jobs.api import Job, StepFailed
 from tenure.jobs.definition import find_definition
 from tenure.jobs.journal import Journal
-from tenure.jobs.state import Ending, JobState, Pause, Run, Step, StepKind
+from tenure.jobs.state import MAX_CRASHES, Ending, JobState, Pause, Run, Step, StepKind
 from tenure.models.port import ModelError
 from tenure.state import encode
 from tenure_protocol.errors import Rejected
@@ -47,6 +47,7 @@ class Execution:
         self._pauses: dict[str, asyncio.Future[Step]] = {}
         self._working = 0
         self._idle = False
+        self._on_trial = False
         self._branches: set[asyncio.Task[Any]] = set()
 
     @property
@@ -56,6 +57,7 @@ class Execution:
     async def run(self) -> None:
         structlog.contextvars.bind_contextvars(job=self.id)
         try:
+            await self._begin_trial()
             result = await self._call_function()
             await self.change(lambda journal: journal.end("done", result), limited=True)
         except (Exception, SystemExit) as error:
@@ -69,6 +71,7 @@ class Execution:
             self._end("failed", Failure("internal", "The job's own code cancelled it."))
             raise
         finally:
+            self._end_trial()
             # `gather` leaves its other branches running when one fails.
             branches = self._branches - {asyncio.current_task()}
             for branch in branches:
@@ -95,6 +98,7 @@ class Execution:
         if (step := self.record.steps.get(name)) is None:
             await self._finish_replay(name)
             step = await perform()
+            self._end_trial()
         else:
             self._unreached.discard(name)
             if not self._unreached:
@@ -205,6 +209,18 @@ class Execution:
             return Failure("internal", mend_text(str(error)[:2000]))
         return Failure("internal", f"{where} raised {type(error).__name__}. The server's log has the cause.")
 
+    async def _begin_trial(self) -> None:
+        """A crash counts against every job on the worker. So that only its cause is failed, they take their last
+        chance one at a time, each until it records a step."""
+        if self.record.crashes >= MAX_CRASHES - 1:
+            self._on_trial = await self.actor.services.trial.acquire()
+            await self.change(lambda journal: setattr(journal.run, "on_trial", True))
+
+    def _end_trial(self) -> None:
+        if self._on_trial:
+            self._on_trial = False
+            self.actor.services.trial.release()
+
     def _end(self, ending: Ending, error: Failure) -> None:
         self.note(lambda journal: journal.end(ending, error=error))
 
@@ -232,6 +248,7 @@ class Execution:
                 journal.state.status = "waiting"
 
         self._idle = True
+        self._end_trial()
         self.note(rest)
 
 

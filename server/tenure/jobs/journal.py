@@ -76,7 +76,7 @@ class Journal:
         for passing in (state.output, state.questions, run.failures, run.pauses):
             passing.pop(name, None)
         run.steps[name] = step
-        run.crashes = 0
+        run.crashes, run.on_trial = 0, False
         state.status = "running"
         self._event("step", step=name, error=step.error)
 

@@ -9,6 +9,8 @@ from tenure.assistant.state import Failure
 Ending = Literal["done", "failed", "cancelled", "timeout"]
 StepKind = Literal["step", "sleep", "ask", "act"]
 
+MAX_CRASHES = 5  # in a row, with no step recorded between them
+
 
 class JobState(msgspec.Struct):
     name: str
@@ -47,6 +49,7 @@ class Run(msgspec.Struct):
     failures: dict[str, int] = {}  # failed attempts of steps that are not recorded yet
     pauses: dict[str, Pause] = {}
     crashes: int = 0  # since the last recorded step
+    on_trial: bool = False  # running on its last chance, so that one more crash fails it
     excused: bool = False  # its last owner stopped it on purpose
 
 

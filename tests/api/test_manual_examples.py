@@ -1,0 +1,58 @@
+"""The examples in the pages for authors run as they are printed."""
+
+import re
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+from tenure.testing import Simulation
+from tests.support.refusals import refused
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@pytest.fixture
+def page(monkeypatch):
+    def load(name):
+        module = types.ModuleType(f"{name}_page")
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+        blocks = re.findall(r"```python\n(.*?)```", (DOCS / f"{name}.md").read_text("utf-8"), re.DOTALL)
+        exec("\n".join(blocks), vars(module))
+        return module
+
+    return load
+
+
+async def test_the_page_on_sessions(page):
+    examples = page("sessions")
+    async with Simulation(examples.Board) as board:
+        await (await board.join("ada")).act("add", card="c1", title="Ship")
+        await board.act("move", card="c1", column="done")
+        assert board.state.cards == {"c1": examples.Card("Ship", "ada", "done")}
+    async with Simulation(examples.Room) as room:
+        ada, _ = await room.join("ada"), await room.join("bob")
+        await ada.act("ban", user="bob")
+        assert ada.state.online == ["ada"]
+        with refused("forbidden"):
+            await room.join("bob")
+
+
+async def test_the_page_on_jobs(page):
+    examples = page("jobs")
+    async with Simulation(examples.Desk) as desk:
+        await desk.act("start", id="r1", topic="bees")
+        await desk.act("decide", id="r1", publish=True)
+        assert desk.state.reports == [desk.jobs["r1"].result] == ["OK.\nOK."]
+    async with Simulation(examples.Poll) as poll:
+        await poll.act("open", minutes=1)
+        await poll.advance(60)
+        assert not poll.state.open
+
+
+async def test_the_page_on_testing(page):
+    tests = [test for name, test in vars(page("testing")).items() if name.startswith("test_")]
+    assert tests
+    for test in tests:
+        await test()
