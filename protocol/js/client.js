@@ -489,7 +489,8 @@ export class Client {
   }
 
   #sendPresence() {
-    if (!this.#presenceDue || !this.#presenceFrame || this.status !== "connected" || this.#timers.has("presence")) return;
+    if (!this.#presenceDue || !this.#presenceFrame || this.status !== "connected" || this.#timers.has("presence"))
+      return;
     this.#presenceDue = false;
     this.#socket?.send(this.#presenceFrame);
     this.#after("presence", PRESENCE_INTERVAL, () => this.#sendPresence());

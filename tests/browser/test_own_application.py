@@ -50,7 +50,7 @@ async def test_the_board_page_is_shared_and_its_assistant_asks_first(tabs, serve
 
 async def test_the_front_page_is_a_console_for_an_application_without_a_workspace(tabs, server, session):
     page = await tabs.open(f"{server.url}/?session={session}")
-    await expect(page.locator("#console")).to_contain_text("has no workspace kind")
+    await expect(page.locator("#console")).to_contain_text("not the built-in workspace")
     await expect(page.locator("#kinds")).to_contain_text("add, approve, ask, move")
 
     await page.select_option("#action", "move")

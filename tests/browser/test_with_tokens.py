@@ -17,7 +17,7 @@ SECRET = "a secret of at least thirty-two bytes"
 
 @pytest.fixture(scope="module")
 def server(serve):
-    return serve(jwt_secret=SECRET, max_message=300_000, rate_burst=600, debounce=60)
+    return serve(jwt_secret=SECRET, max_message=300_000, rate_limit=0.5, rate_burst=600, debounce=60)
 
 
 @pytest.mark.asyncio(loop_scope="session")

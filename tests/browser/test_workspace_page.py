@@ -9,6 +9,7 @@ from playwright.async_api import expect
 
 from tenure_protocol import Client
 from tests.browser.steps import answer, create_file, draft, overflows, press, said, say, set_value, stored
+from tests.support.cluster import until
 from tests.support.model_server import Gate, Stall, Status, Tool, paced
 
 pytestmark = pytest.mark.asyncio(loop_scope="session")
@@ -21,8 +22,12 @@ def server(chromium, serve, model):
 
 async def test_two_tabs_converge(tabs, server, session):
     ada, bob = await tabs.workspace(server, session, "Ada", "Bob")
-    await ada.fill("#text", "Hel")
-    await expect(bob.locator("#typing")).to_have_text("Ada is typing…")
+
+    async def seen_typing():
+        await ada.press("#text", "a")
+        return await bob.text_content("#typing") == "Ada is typing…"
+
+    await until(seen_typing)
 
     await asyncio.gather(say(ada, "Hello"), say(bob, "Hi"))
     await asyncio.gather(set_value(ada, "__proto__", '{"n":1}'), set_value(bob, "__proto__", '{"n":2}'))

@@ -62,7 +62,10 @@ client.subscribe(() => {
   drawn = state;
 });
 
-for (const [name, argument] of [["add", "title"], ["ask", "text"]]) {
+for (const [name, argument] of [
+  ["add", "title"],
+  ["ask", "text"],
+]) {
   const form = byId(name);
   form.onsubmit = (event) => {
     event.preventDefault();

@@ -7,7 +7,8 @@ import { joined, open, settle } from "./peer.js";
 const ignore = () => {};
 const replace = (path, value) => [{ op: "replace", path, value }];
 const increment = (state) => ({ ...state, n: state.n + 1 });
-const jwt = (seconds) => `h.${Buffer.from(JSON.stringify({ exp: Date.now() / 1000 + seconds })).toString("base64url")}.s`;
+const jwt = (seconds) =>
+  `h.${Buffer.from(JSON.stringify({ exp: Date.now() / 1000 + seconds })).toString("base64url")}.s`;
 
 test("a diff shares what it left alone and changes no earlier state", (t) => {
   const { client, socket } = joined(t, { kept: { a: 1 }, list: [1, 2], "a/b~1": { x: 1 } });
@@ -74,11 +75,20 @@ test("a reconnect resumes, and resends what is unanswered before anything newer"
   socket.drop();
   assert.equal(client.status, "reconnecting");
   client.act("go", {}, { id: "c" }).catch(ignore);
-  const stop = client.subscribe(() => client.status === "connected" && (stop(), client.act("go", {}, { id: "d" }).catch(ignore)));
+  const stop = client.subscribe(
+    () => client.status === "connected" && (stop(), client.act("go", {}, { id: "d" }).catch(ignore)),
+  );
   const again = await next();
   assert.equal(again.url.href, "wss://example.test/base/v1/sessions/board/b1/ws?after=2&log=L");
   again.say("resumed", { log: "L", seq: 2 });
-  assert.deepEqual(again.acts.map(({ id, seen }) => [id, seen]), [["b", 1], ["c", undefined], ["d", undefined]]);
+  assert.deepEqual(
+    again.acts.map(({ id, seen }) => [id, seen]),
+    [
+      ["b", 1],
+      ["c", undefined],
+      ["d", undefined],
+    ],
+  );
   again.say("ack", { id: "b", seq: 3, result: 2 });
   assert.deepEqual(await results, [1, 2]);
 });
@@ -106,7 +116,10 @@ test("at most 500 actions are unanswered, and at most 10,000 wait", async (t) =>
   await assert.rejects(client.act("go"), { code: "busy" });
   assert.equal(socket.acts.length, 500);
   socket.say("ack", { id: "0", seq: 1 });
-  assert.deepEqual(socket.acts.slice(500).map(({ id }) => id), ["500"]);
+  assert.deepEqual(
+    socket.acts.slice(500).map(({ id }) => id),
+    ["500"],
+  );
 });
 
 for (const code of ["rate_limited", "too_large", "no_such_card"]) {
@@ -129,7 +142,10 @@ test("close 1009 rejects the largest action and resends the rest", async (t) => 
   assert.equal((await large).code, "too_large");
   const again = await next();
   again.say("resumed", { log: "L", seq: 1 });
-  assert.deepEqual(again.acts.map(({ id }) => id), ["a", "c"]);
+  assert.deepEqual(
+    again.acts.map(({ id }) => id),
+    ["a", "c"],
+  );
 });
 
 test("close 1009 for presence withdraws the presence", async (t) => {
@@ -139,14 +155,20 @@ test("close 1009 for presence withdraws the presence", async (t) => {
   socket.drop(1009);
   const again = await next();
   again.say("resumed", { log: "L", seq: 1 });
-  assert.deepEqual(again.sent.map(({ type }) => type), ["act"]);
+  assert.deepEqual(
+    again.sent.map(({ type }) => type),
+    ["act"],
+  );
 });
 
 test("unavailable is resent in order under the same id, but not for ever", async (t) => {
   let { client, socket, next } = joined(t);
   const [first] = ["a", "b"].map((id) => client.act("go", {}, { id }).catch((error) => error));
   for (let round = 0; round < 5; round++) {
-    assert.deepEqual(socket.acts.map(({ id }) => id), ["a", "b"]);
+    assert.deepEqual(
+      socket.acts.map(({ id }) => id),
+      ["a", "b"],
+    );
     socket.say("error", { id: "a", code: "unavailable", message: "Timed out.", retry: true });
     if (round < 4) (socket = await next()).say("resumed", { log: "L", seq: 1 });
   }
@@ -164,7 +186,8 @@ test("what the server could not read or attribute is refused before it is sent",
   client.act("go", { a: "😀" }, { id: "a" }).catch(ignore);
   await assert.rejects(client.act("go", {}, { id: "a" }), { code: "id_conflict" });
   assert.equal(socket.sent.length, 1);
-  for (const key of ["board", "board/a b", "board/..", "a/b/c"]) assert.throws(() => new Client("http://h", key), /kind\/id/);
+  for (const key of ["board", "board/a b", "board/..", "a/b/c"])
+    assert.throws(() => new Client("http://h", key), /kind\/id/);
 });
 
 test("an action is not replayed into a session that was deleted and made again", async (t) => {
@@ -215,7 +238,10 @@ test("presence is coalesced, sent again after a reconnect, and kept through a la
   const { client, socket, next } = joined(t);
   for (const x of [1, 2, 3]) client.setPresence({ x });
   t.mock.timers.tick(50);
-  assert.deepEqual(socket.sent.map(({ data }) => data.x), [1, 3]);
+  assert.deepEqual(
+    socket.sent.map(({ data }) => data.x),
+    [1, 3],
+  );
   const user = { id: "u", name: "U" };
   socket.say("presence", { clients: { me: { x: 3 }, other: {} }, users: { me: user, other: user }, you: "me" });
   socket.say("presence", { clients: { other: null } });
@@ -256,7 +282,12 @@ test("a token function that fails or hangs is called again", async (t) => {
   assert.equal((await next()).query.token, "good");
 });
 
-for (const [close, code] of [[4001, "token_expired"], [4403, "forbidden"], [4410, "deleted"], [4499, "closed"]]) {
+for (const [close, code] of [
+  [4001, "token_expired"],
+  [4403, "forbidden"],
+  [4410, "deleted"],
+  [4499, "closed"],
+]) {
   test(`close ${close} ends the client and everything that waits on it`, async (t) => {
     const { client, socket, next } = joined(t, { n: 0 }, { token: "fixed" });
     const [sent, waiting] = [client.act("add", {}, { optimistic: increment }), client.until(({ n }) => n > 0)];

@@ -33,19 +33,29 @@ export function cluster(api) {
   };
 
   return async () => {
-    const { release, releases, workers, gateways, machines, refused, refused_count } = await api.json("/v1/admin/status");
+    const { release, releases, workers, gateways, machines, refused, refused_count } =
+      await api.json("/v1/admin/status");
     const host = (id) => machines.find((machine) => machine.id === id)?.host ?? id;
-    const held = (id) => total(workers.filter((worker) => worker.release === id), "sessions");
+    const held = (id) =>
+      total(
+        workers.filter((worker) => worker.release === id),
+        "sessions",
+      );
     peaks = new Map(releases.map(({ id }) => [id, Math.max(held(id), id === release ? 0 : (peaks.get(id) ?? 0))]));
 
     const draining = releases.filter(({ state }) => state === "draining").length;
-    const summary = [`Release ${release ?? "none"}`, count(workers.length, "worker"), draining && `${draining} draining`];
+    const summary = [
+      `Release ${release ?? "none"}`,
+      count(workers.length, "worker"),
+      draining && `${draining} draining`,
+    ];
     setText(byId("cluster-summary"), summary.filter(Boolean).join(" · "));
     showFigures(byId("totals"), {
-      "Current release": release ?? "None",
+      Release: release ?? "None",
       Machines: machines.length,
       Workers: workers.length,
-      "Loaded sessions": total(workers, "sessions"),
+      Gateways: gateways.length,
+      Sessions: total(workers, "sessions"),
       Connections: total(gateways, "connections"),
     });
 
@@ -73,7 +83,10 @@ export function cluster(api) {
 
     const lines = refused.map(({ session, reason }) => `Release ${release} cannot load ${session}: ${reason}`);
     if (refused_count > lines.length) lines.push(`It refused ${count(refused_count - lines.length, "more session")}.`);
-    showList(byId("refused"), lines.map((line) => [line, null, () => h("li.notice", { "data-tone": "bad" }, line)]));
+    showList(
+      byId("refused"),
+      lines.map((line) => [line, null, () => h("li.notice", { "data-tone": "bad" }, line)]),
+    );
   };
 }
 
@@ -83,6 +96,15 @@ function drain(left, peak) {
 }
 
 function showTable(id, rows, cells) {
-  const nodes = rows.map((row) => [row.id, h("tr", cells(row).map((cell) => h("td", cell)))]);
-  showList(byId(id), nodes.map(([key, node]) => [key, node.textContent, () => node]));
+  const nodes = rows.map((row) => [
+    row.id,
+    h(
+      "tr",
+      cells(row).map((cell) => h("td", cell)),
+    ),
+  ]);
+  showList(
+    byId(id),
+    nodes.map(([key, node]) => [key, node.textContent, () => node]),
+  );
 }

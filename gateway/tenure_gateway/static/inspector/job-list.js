@@ -12,7 +12,10 @@ export function jobList({ api, nodes, path, signal }) {
       const lines = (await (await api.fetch(`${path}/jobs/${id}/stream`, { signal })).text()).split("\n");
       const events = lines.filter((line) => line.startsWith("data:")).map((line) => JSON.parse(line.slice(5)));
       const steps = events.filter(({ type }) => type === "step");
-      fill(list, steps.length ? steps.map((each) => step(each.step, each.error ? "failed" : "done")) : h("li.muted", "None."));
+      fill(
+        list,
+        steps.length ? steps.map((each) => step(each.step, each.error ? "failed" : "done")) : h("li.muted", "None."),
+      );
     } catch (error) {
       fill(list, h("li.problem", error.message));
     }
@@ -35,11 +38,18 @@ export function jobList({ api, nodes, path, signal }) {
     fill(
       list,
       recorded.map((name) => step(name, "done")),
-      Object.keys(job.output).filter((name) => !recorded.includes(name)).map((name) => step(name, "running")),
+      Object.keys(job.output)
+        .filter((name) => !recorded.includes(name))
+        .map((name) => step(name, "running")),
       Object.keys(job.questions).map((name) => step(name, "waiting")),
     );
     const measured = Number.isFinite(done) && total > 0;
-    return h("li.stack.tight", heading, measured && h("progress", { max: total, value: done, "aria-label": "Progress" }), list);
+    return h(
+      "li.stack.tight",
+      heading,
+      measured && h("progress", { max: total, value: done, "aria-label": "Progress" }),
+      list,
+    );
   }
 
   return (jobs, steps) => {

@@ -32,12 +32,23 @@ export function sessionView(api, key, signal) {
     }
     const { assistant, jobs } = latest.state;
     setBadge(nodes.phase, assistant.phase);
-    showFigures(nodes.facts, { Seq: latest.seq, Clock: assistant.clock, Size: bytes(about.size), ...history.figures() });
+    showFigures(nodes.facts, {
+      Seq: latest.seq,
+      Clock: assistant.clock,
+      Size: bytes(about.size),
+      ...history.figures(),
+    });
     showState(latest);
     showJobs(jobs, about.steps);
-    showList(nodes.members, about.members.map((member) => [member.client, null, () => memberRow(member)]));
+    showList(
+      nodes.members,
+      about.members.map((member) => [member.client, null, () => memberRow(member)]),
+    );
     const timers = Object.entries(about.timers);
-    showList(nodes.timers, timers.map(([name, timer]) => [name, timer.at, () => timerRow(name, timer)]));
+    showList(
+      nodes.timers,
+      timers.map(([name, timer]) => [name, timer.at, () => timerRow(name, timer)]),
+    );
   }
 
   poll(async () => {
@@ -53,7 +64,13 @@ export function sessionView(api, key, signal) {
 }
 
 function memberRow({ name, user, access }) {
-  return h("li.row", avatar(name), h("span.clip", name), h("span.muted.small.clip.grow", user !== name && user), h("code.muted.fixed", access));
+  return h(
+    "li.row",
+    avatar(name),
+    h("span.clip", name),
+    h("span.muted.small.clip.grow", user !== name && user),
+    h("code.muted.fixed", access),
+  );
 }
 
 function timerRow(name, { at, every }) {

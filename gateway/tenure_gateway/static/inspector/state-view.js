@@ -39,7 +39,11 @@ export function stateView({ api, nodes, path, adminPath }) {
       const { state } = await api.json(`${adminPath}/state?seq=${seq}`);
       // The oldest retained state has outlived the diff that made it.
       const log = seq ? await api.json(`${path}/log?after=${seq - 1}&limit=1`).catch(() => null) : null;
-      if (wanted !== null) show(state, log?.diffs.find((diff) => diff.seq === seq));
+      if (wanted !== null)
+        show(
+          state,
+          log?.diffs.find((diff) => diff.seq === seq),
+        );
     } catch (error) {
       if (wanted === seq) show(null, null, error.message);
     }

@@ -21,7 +21,7 @@ export function timeline({ api, nodes, path, signal }) {
 
   async function load(name) {
     const rows = loaded[name];
-    for (let more = true; more && !signal.aborted; ) {
+    for (let more = true; more && !signal.aborted;) {
       const page = await api.json(`${path}/${name}?after=${rows.at(-1)?.n ?? 0}&limit=500&valid_only=false`);
       rows.push(...page[name].map((row) => ({ ...row, text: clip(row.text, SHOWN_CHARACTERS) })));
       more = page.next !== null && page[name].length > 0;
@@ -41,7 +41,10 @@ export function timeline({ api, nodes, path, signal }) {
     // generation that it starts, and a tool's result before the next round.
     const order = ({ at, row: [item] }) => at - (item.role ? 0.001 : 0);
     entries.sort((a, b) => order(a) - order(b)).reverse();
-    showList(nodes.timeline, entries.slice(0, limit).map(({ row }) => row));
+    showList(
+      nodes.timeline,
+      entries.slice(0, limit).map(({ row }) => row),
+    );
     nodes.older.hidden = entries.length <= limit;
   }
 
@@ -72,7 +75,11 @@ export function timeline({ api, nodes, path, signal }) {
 }
 
 function entry(kind, at, heading, ...body) {
-  return h(`li.moment.${kind}`, h("div.row", heading, h("span.grow"), h("time.muted.small.fixed", clockTime(at, true))), body);
+  return h(
+    `li.moment.${kind}`,
+    h("div.row", heading, h("span.grow"), h("time.muted.small.fixed", clockTime(at, true))),
+    body,
+  );
 }
 
 function messageRow({ role, kind, name, tool, status, text, clock, at }) {

@@ -23,12 +23,16 @@ export class Api {
   askForToken(why) {
     const { title, text, label } = this.#prompt;
     const field = { label, type: "password", required: true, pattern: "\\s*[!-~]+\\s*" };
-    this.#asking ??= ask({ title, text: why ? `${why} ${text}` : text, field, confirm: "Continue", required: true }).then(
-      (token) => {
-        this.#keep(token);
-        this.#asking = null;
-      },
-    );
+    this.#asking ??= ask({
+      title,
+      text: why ? `${why} ${text}` : text,
+      field,
+      confirm: "Continue",
+      required: true,
+    }).then((token) => {
+      this.#keep(token);
+      this.#asking = null;
+    });
     return this.#asking;
   }
 

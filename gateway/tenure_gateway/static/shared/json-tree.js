@@ -57,7 +57,10 @@ export class JsonTree {
     const show = (next) => {
       if (next === value) return;
       value = next;
-      fill(size, Array.isArray(next) ? `[${count(next.length, "item")}]` : `{${count(Object.keys(next).length, "key")}}`);
+      fill(
+        size,
+        Array.isArray(next) ? `[${count(next.length, "item")}]` : `{${count(Object.keys(next).length, "key")}}`,
+      );
       draw();
     };
     return { node: h("li", details), show };

@@ -22,7 +22,10 @@ export function setBadge(node, word, label = word) {
 export function avatar(name) {
   const letters = name.match(/(?<![\p{L}\p{N}])[\p{L}\p{N}]/gu) ?? ["?"];
   const node = h("span.avatar", { "aria-hidden": "true" }, letters.slice(0, 2).join("").toUpperCase());
-  node.style.setProperty("--hue", [...name].reduce((hue, letter) => (hue * 47 + letter.codePointAt(0)) % 360, 11));
+  node.style.setProperty(
+    "--hue",
+    [...name].reduce((hue, letter) => (hue * 47 + letter.codePointAt(0)) % 360, 11),
+  );
   return node;
 }
 

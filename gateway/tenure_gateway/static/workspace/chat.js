@@ -22,7 +22,9 @@ export function chat(session) {
   session.onDiff = ({ events = [] }, before) => {
     for (const { type, generation, reason } of events) {
       if (type !== "reply" || !STALE.includes(reason)) continue;
-      const text = draftsOf(before.assistant).find((draft) => draft.generation === generation)?.chunks.join("");
+      const text = draftsOf(before.assistant)
+        .find((draft) => draft.generation === generation)
+        ?.chunks.join("");
       const after = session.client.confirmed.assistant.messages.at(-1)?.n;
       notes = [...notes.slice(1 - KEPT_NOTES), { generation, text, after }];
     }
@@ -78,7 +80,10 @@ export function chat(session) {
     ]);
 
     const drafts = draftsOf(assistant);
-    showList(byId("drafts"), drafts.map((draft) => [draft.generation, null, () => draftRow(draft)]));
+    showList(
+      byId("drafts"),
+      drafts.map((draft) => [draft.generation, null, () => draftRow(draft)]),
+    );
     for (const [generation, node] of draftTexts) {
       const draft = drafts.find((each) => each.generation === generation);
       if (draft) setText(node, draft.chunks.join(""));
@@ -86,7 +91,10 @@ export function chat(session) {
     }
 
     const approvals = Object.entries(assistant.approvals);
-    showList(byId("approvals"), approvals.map(([call, asked]) => [call, null, () => approvalRow(session, call, asked)]));
+    showList(
+      byId("approvals"),
+      approvals.map(([call, asked]) => [call, null, () => approvalRow(session, call, asked)]),
+    );
     byId("failure").hidden = !assistant.error;
     setText(byId("failure"), assistant.error ? `The assistant could not answer. ${assistant.error.message}` : "");
   };
@@ -138,6 +146,10 @@ function approvalRow(session, call, { tool, args }) {
     "li.approval.stack",
     h("p", h("b", "The assistant asks to run "), h("code", tool)),
     h("pre.muted", JSON.stringify(args, null, 2)),
-    h("div.row", h("button.primary", { onclick: answer(true) }, "Allow"), h("button", { onclick: answer(false) }, "Deny")),
+    h(
+      "div.row",
+      h("button.primary", { onclick: answer(true) }, "Allow"),
+      h("button", { onclick: answer(false) }, "Deny"),
+    ),
   );
 }

@@ -62,7 +62,9 @@ export function composer(session) {
   };
   byId("inject").onclick = () => {
     const body = EVENTS[injected++ % EVENTS.length];
-    session.request("events", { kind: "system_event" }, { method: "POST", body }).catch((error) => toast(error.message));
+    session
+      .request("events", { kind: "system_event" }, { method: "POST", body })
+      .catch((error) => toast(error.message));
   };
   byId("remind").onclick = async () => {
     const set = await session.attempt("remind", { text: `${session.shownName} asked for a reminder.`, in_seconds: 10 });

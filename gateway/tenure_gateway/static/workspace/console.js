@@ -22,7 +22,10 @@ export function kindConsole(session, kinds) {
       h("p.muted.mono", Object.keys(schema.actions).join(", ") || "no actions"),
     );
   fill(byId("kinds"), Object.entries(kinds).map(kindRow));
-  fill(select, Object.keys(actions).map((name) => h("option", name)));
+  fill(
+    select,
+    Object.keys(actions).map((name) => h("option", name)),
+  );
 
   select.onchange = () => {
     const { properties = {}, required = [] } = actions[select.value] ?? {};

@@ -81,7 +81,8 @@ export function files(session) {
   };
   byId("revert").onclick = async () => {
     const path = open;
-    if (!(await ask({ title: "Discard your edits?", text: `They are not saved in ${path}.`, confirm: "Discard" }))) return;
+    if (!(await ask({ title: "Discard your edits?", text: `They are not saved in ${path}.`, confirm: "Discard" })))
+      return;
     setEdit(path, null);
     show(saved(path) === ABSENT ? null : path);
   };

@@ -59,11 +59,13 @@ export function header(session) {
 
     let trouble = "";
     if (status === "closed") trouble = error.message;
-    else if (status !== "connected" && pending) trouble = `${count(pending, "change")} will be sent once the connection is back.`;
+    else if (status !== "connected" && pending)
+      trouble = `${count(pending, "change")} will be sent once the connection is back.`;
     else if (status !== "connected" && error) trouble = `${error.message} Trying again.`;
     if (trouble === shownTrouble) return;
     shownTrouble = trouble;
-    if (status === "closed") showTrouble("bad", trouble, " ", h("button", { onclick: () => session.connect() }, "Join again"));
+    if (status === "closed")
+      showTrouble("bad", trouble, " ", h("button", { onclick: () => session.connect() }, "Join again"));
     else showTrouble("warn", ...(trouble ? [trouble] : []));
   };
 }

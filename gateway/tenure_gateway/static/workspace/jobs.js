@@ -28,13 +28,15 @@ export function jobs(session) {
     const ids = Object.keys(state.jobs).reverse();
     cards = new Map(ids.map((id) => [id, cards.get(id) ?? jobCard(session, id)]));
     for (const [id, card] of cards) card.show(state.jobs[id]);
-    showList(byId("jobs"), [...cards].map(([id, card]) => [id, card, () => card.node]));
+    showList(
+      byId("jobs"),
+      [...cards].map(([id, card]) => [id, card, () => card.node]),
+    );
   };
 }
 
 function jobCard(session, id) {
-  const cancel = () =>
-    session.request(`jobs/${id}`, {}, { method: "DELETE" }).catch((error) => toast(error.message));
+  const cancel = () => session.request(`jobs/${id}`, {}, { method: "DELETE" }).catch((error) => toast(error.message));
   const status = badge("running");
   const bar = h("progress", { "aria-label": `Progress of ${id}` });
   const steps = h("span.muted.small.grow");

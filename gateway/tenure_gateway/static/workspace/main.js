@@ -31,6 +31,12 @@ async function loadKinds() {
   }
 }
 
+/** Judged by shape, since an application may have a kind of its own by that name, or the built-in one by another. */
+function isWorkspace({ state, actions }) {
+  const hasState = ["files", "values"].every((name) => state.properties?.[name]);
+  return hasState && ["say", "set", "put_file", "summarize"].every((name) => actions[name]);
+}
+
 function workspace(session) {
   const main = byId("workspace");
   main.hidden = false;
@@ -56,7 +62,7 @@ if (new RegExp(`^${SESSION_ID}$`).test(id)) {
   document.title = `${id} · Tenure`;
 
   const drawHeader = header(session);
-  const parts = kind === "workspace" ? workspace(session) : [kindConsole(session, kinds)];
+  const parts = isWorkspace(kinds[kind]) ? workspace(session) : [kindConsole(session, kinds)];
   session.redraw = perFrame(() => {
     const snapshot = session.client.getSnapshot();
     drawHeader(snapshot);

@@ -58,7 +58,8 @@ export class Session {
 
   rename(name) {
     // Action ids belong to a user, so resending under another name could apply an action twice.
-    if (this.client.getSnapshot().pending) return toast("Some of your changes are still on their way. Try again shortly.");
+    if (this.client.getSnapshot().pending)
+      return toast("Some of your changes are still on their way. Try again shortly.");
     this.name = name;
     remember("session", "name", name);
     remember("local", "name", name);

@@ -28,7 +28,12 @@ export function values(session) {
   function valueRow(key, value) {
     const remove = { "aria-label": `Remove ${key}`, onclick: () => session.attempt("unset", { key }) };
     const text = clip(JSON.stringify(value), 200);
-    return h("li.row", h("code.clip", key), h("code.clip.grow.muted", { title: text }, text), h("button.quiet", remove, "×"));
+    return h(
+      "li.row",
+      h("code.clip", key),
+      h("code.clip.grow.muted", { title: text }, text),
+      h("button.quiet", remove, "×"),
+    );
   }
 
   let shown;
