@@ -22,7 +22,8 @@ WORDS_PER_SECOND = 20
 
 async def deploy_twice(cluster, api, *, stream, workers, interval=0.1):
     """Checks that nobody could tell. Returns the machine, the waits that spanned a handover, and all the others."""
-    machine = await cluster.start(application("one"), workers=workers, debounce=0.05, **api.flags())
+    # The stream is held before its last words for as long as the deploys take, which must not count as a stall.
+    machine = await cluster.start(application("one"), workers=workers, debounce=0.05, model_stall=600, **api.flags())
     story, end = "".join(f"w{n} " for n in range(round(stream * WORDS_PER_SECOND))), Gate()
     api.script([*paced(story, 1 / WORDS_PER_SECOND), end, "The end."])
     async with AsyncExitStack() as stack:
@@ -48,7 +49,8 @@ async def deploy_twice(cluster, api, *, stream, workers, interval=0.1):
             machine.write(application("three"))
             os.kill((await machine.gateway_pids())[0], signal.SIGHUP)
             await all_answered_by("three")
-            assert {worker["release"] for worker in (await cluster.status())["workers"]} == {1, 2, 3}
+            alive = {worker["release"] for worker in (await cluster.status())["workers"]}
+            assert alive == {1, 2, 3}, f"{alive}\n{machine.logs()}"
             latecomer = await join("talk")
             assert [await each.label() for each in (latecomer, holder, await join("new"))] == ["one", "two", "three"]
             assert latecomer.draft and story.startswith(latecomer.draft)

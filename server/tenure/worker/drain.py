@@ -8,7 +8,9 @@ from tenure.store.lease import Lease
 from tenure.worker.resident import Resident, Stay
 from tenure_protocol.settings import Settings
 
-AT_ONCE = 8  # sessions on their way out, so that each one's wait stays short however many there are
+# A session's clients wait from when it leaves until it is loaded. Leaving is the quicker half, so without this
+# pace they would all wait in one queue at the new worker.
+AT_ONCE, PAUSE = 4, 0.03
 IDLE_AT_ONCE = 256
 OUTAGE_PATIENCE = 30.0  # how long a terminating worker waits for a database that has stopped answering
 
@@ -19,6 +21,7 @@ class Drain:
         self._release = release
         self._lease = lease
         self._deadline = math.inf
+        self._next_wave = 0.0
         self.terminating = False  # the machine is going away
         self.interrupted = False  # and will not wait
 
@@ -43,7 +46,11 @@ class Drain:
                 resident.unload()
             return bool(residents)
         if self.wanted and self._lease.has_successor:
-            return self._hand_over(residents, overdue=now >= self._deadline)
+            if now < self._next_wave:
+                return True
+            more = self._hand_over(residents, overdue=now >= self._deadline)
+            self._next_wave = time.monotonic() + PAUSE if more else 0.0
+            return more
         stale = now - self._settings.idle_timeout
         idle = [each for each in residents if each.used_at <= stale and each.is_idle and not self._must_keep(each)]
         for resident in idle[:IDLE_AT_ONCE]:
