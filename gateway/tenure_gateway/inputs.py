@@ -114,4 +114,6 @@ def _hint(encoded: bytes) -> str:
         return " Names and strings need double quotes, which a shell may have changed; try -d @file."
     if re.match(rb"[\w.-]{1,100}=|%7B|--", encoded):
         return " It looks like a form. Send the JSON itself as the body."
+    if re.search(rb"^[ \t]*(?://|/\*|#|```)", encoded, re.MULTILINE):
+        return " JSON has no comments or code fences."
     return ""

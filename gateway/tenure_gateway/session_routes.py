@@ -144,7 +144,7 @@ class SessionRoutes:
         key, grant = await self._admit(request, "read")
         after = read_cursor(request.query_params, request.headers.get("last-event-id", ""))[1] or 0
         job = msgspec.json.decode(await self._job_status(request, key, grant), type=_JobStatus)
-        if job.status in ENDINGS and after >= job.events:
+        if job.status in ENDINGS and (after >= job.events or not await self._keeps_events(request, key, grant, after)):
             return Response(status_code=204)  # the one answer after which an EventSource stays away
         if after > job.events:
             raise Rejected("bad_message", f"The job's latest event is {job.events}, so {after} is not one of its own.")
@@ -181,6 +181,11 @@ class SessionRoutes:
 
     async def _job_status(self, request: Request, key: str, grant: Grant) -> bytes:
         return (await self._gateway.route(key).call(link.Read(0, 0, grant.user, "job", job=_job(request)))).body
+
+    async def _keeps_events(self, request: Request, key: str, grant: Grant, after: int) -> bool:
+        """The state can list a job whose events have all been pruned."""
+        following = link.Read(0, 0, grant.user, "job_events", after, 1, _job(request))
+        return bool((await self._gateway.route(key).call(following)).body)
 
     def _open_stream(self, request: Request, key: str, grant: Grant) -> EventStream:
         if request.method == "HEAD":

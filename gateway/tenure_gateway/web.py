@@ -49,7 +49,8 @@ def routes(gateway: "Gateway") -> list[Route]:
 
 
 def web_app(gateway: "Gateway") -> ASGIApp:
-    router = Router(routes(gateway), redirect_slashes=False)
+    served = routes(gateway)
+    router = Router(served, redirect_slashes=False)
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         started = False
@@ -66,6 +67,9 @@ def web_app(gateway: "Gateway") -> ASGIApp:
             await router(scope, receive, watched_send)
         except Exception as error:
             response = _error_response(error)
+            if response.status_code == 405:  # the router knows the methods of only the first route with this path
+                here = [route for route in served if route.path_regex.match(scope["path"])]
+                response.headers["allow"] = ", ".join(sorted({each for route in here for each in route.methods or ()}))
             if not started:
                 await response(scope, receive, send)
 

@@ -53,7 +53,7 @@ def mend_text(text: str) -> str:
 def explain(error: Exception, encoded: bytes) -> str:
     """Why msgspec could not read this JSON. Its own words hide the two values that other encoders do write."""
     said = str(error)[:300]
-    if ("truncated" in said or "surrogate" in said) and _LONE_SURROGATE.search(_WHOLE_ESCAPES.sub(b"", encoded)):
+    if re.search("truncated|surrogate|escape", said) and _LONE_SURROGATE.search(_WHOLE_ESCAPES.sub(b"", encoded)):
         return "a string holds a lone surrogate, which is not text"
     place = re.search(r"\(byte (\d+)\)", said)
     if place and encoded.startswith((b"NaN", b"Infinity"), int(place[1])):
