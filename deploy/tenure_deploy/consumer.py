@@ -39,7 +39,7 @@ class Consumer:
                 while (entries := await self._stream.take(wait=not once)) is not None or not once:
                     for id, fields in entries or ():
                         await self._admit(id, fields, lanes)
-        except* TenureError as errors:
+        except* (TenureError, BrokenPipeError) as errors:
             raise errors.exceptions[0] from None
 
     async def _admit(self, id: str, fields: Fields, lanes: asyncio.TaskGroup) -> None:

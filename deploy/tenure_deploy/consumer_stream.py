@@ -124,6 +124,8 @@ class Stream:
                 if refused or "WRONGTYPE" in str(error):
                     raise TenureError(f"Redis refused {command[0]!s}: {error}") from None
                 lost_group |= "NOGROUP" in str(error)  # it came back without its data, or the stream was deleted
+                if isinstance(error, exceptions.ReadOnlyError):  # after a failover, the name leads somewhere else
+                    await self._redis.connection_pool.disconnect(inuse_connections=False)
                 if not failures:
                     self._report({"event": "waiting", "for": "Redis", "message": str(error)})
             await asyncio.sleep(delay_after(failures))

@@ -104,6 +104,6 @@ async def _transaction(database: Database, begin: str) -> AsyncIterator[Connecti
         await connection.execute(begin)
         await connection.execute(SQL["limit_idling"])
         yield connection
-        await connection.execute("COMMIT")
+        await connection.execute("COMMIT", timeout=BULK_TIMEOUT)
     finally:
         connection.terminate()

@@ -29,6 +29,7 @@ FIRST_DELAY = 0.1
 LONGEST_DELAY = 5.0
 STEADY = 5.0  # a connection that lasted this long starts the delays afresh
 EXPIRED_TOKENS = 3  # in a row from the token function, before giving up on it
+REPEAT_AFTER = 1.0  # for presence or a token that was over the rate limit
 LINGER = 5.0  # for unanswered actions at the end of `async with`
 
 log = logging.getLogger("tenure.client")
@@ -65,8 +66,10 @@ class Client:
         self._outbox = Outbox()
         self._own_presence: bytes | None = None
         self._notices: dict[str, bytes] = {}  # unsent messages of which only the latest counts, by type
+        self._sent_notices: dict[str, bytes] = {}  # the latest of each type on this connection
         self._largest_notice = 0
         self._sendable = asyncio.Event()
+        self._limited = asyncio.Event()
         self._resumable = False
         self._watchers: dict[asyncio.Future[Any], Callable[[Json], object]] = {}
         self._feeds: WeakSet[Feed] = WeakSet()
@@ -178,11 +181,9 @@ class Client:
         try:
             token = await self._get_token()
             socket = await open_socket(self._urls[0], self.session, query, token)
-            self._notices.clear()
-            self._largest_notice = 0
-            helpers = [
-                asyncio.create_task(work) for work in (self._write(socket), self._watch(socket), self._renew(token))
-            ]
+            self._notices, self._sent_notices, self._largest_notice = {}, {}, 0
+            chores = (self._write(socket), self._watch(socket), self._renew(token), self._repeat_notices())
+            helpers = [asyncio.create_task(chore) for chore in chores]
             try:
                 await self._read(socket)
             finally:
@@ -234,7 +235,8 @@ class Client:
 
     def _next_message(self) -> bytes | None:
         if self._notices:
-            notice = self._notices.pop(next(iter(self._notices)))
+            type = next(iter(self._notices))
+            notice = self._sent_notices[type] = self._notices.pop(type)
             self._largest_notice = max(self._largest_notice, len(notice))
             return notice
         # Actions wait for the join, which tells whether this is still the session they were first sent to.
@@ -261,6 +263,15 @@ class Client:
                 await asyncio.sleep(min(delay / 2, RENEW_AGAIN))
             else:
                 self._notify("auth", encode({"type": "auth", "token": token}))
+
+    async def _repeat_notices(self) -> None:
+        """They have no id, so a refusal does not say which was lost. Sending one again does no harm."""
+        while True:
+            await self._limited.wait()
+            await asyncio.sleep(REPEAT_AFTER)
+            self._limited.clear()
+            self._notices = self._sent_notices | self._notices
+            self._sendable.set()
 
     def _notify(self, type: str, message: bytes) -> None:
         self._notices[type] = message
@@ -293,7 +304,10 @@ class Client:
             case "error":
                 refusal = Rejected(message["code"], message["message"])
                 if message.get("id") is None:
-                    log.info("The server refused a message to %s: %s", self.session, refusal)
+                    if refusal.code == "rate_limited":
+                        self._limited.set()
+                    elif refusal.code in ("too_large", "bad_message"):  # presence, for which nobody is waiting
+                        log.warning("The server refused a message to %s: %s", self.session, refusal)
                     return refusal
                 if self._outbox.refused(message["id"], refusal):
                     raise refusal

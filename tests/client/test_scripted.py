@@ -115,6 +115,15 @@ async def test_a_rate_limited_action_goes_to_the_caller():
             await ack
 
 
+async def test_presence_that_was_over_the_rate_limit_is_sent_again(monkeypatch):
+    monkeypatch.setattr("tenure_protocol.client.REPEAT_AFTER", 0)
+    async with joined() as (client, peer, _):
+        client.set_presence({"typing": False})
+        first = await peer.hear()
+        await peer.say("error", id=None, code="rate_limited", message="Slow down.")
+        assert await peer.hear() == first
+
+
 async def test_a_close_for_size_fails_the_largest_action_and_resends_the_rest():
     async with joined() as (client, peer, next_peer):
         large, small = client.send("a", {"text": "x" * 1000}), client.send("b")

@@ -19,7 +19,7 @@ def send(
     action: Annotated[str, typer.Argument(metavar="ACTION", help="The action's name.")],
     pairs: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[ARG]...", help="NAME=TEXT for a string, NAME:=JSON for any other value."),
+        typer.Argument(metavar="ARG", help="NAME=TEXT for a string, NAME:=JSON for any other value."),
     ] = None,
     args: Annotated[
         str, typer.Option(show_default="{}", help="The arguments as a JSON object, @FILE, or - for standard input.")

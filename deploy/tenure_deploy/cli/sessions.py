@@ -14,7 +14,7 @@ _PAGE = 200
 
 def sessions(
     text: Annotated[
-        str, typer.Argument(metavar="[TEXT]", show_default="all", help="List those whose KIND/ID holds this.")
+        str, typer.Argument(metavar="TEXT", show_default="all", help="List those whose KIND/ID holds this.")
     ] = "",
     limit: Annotated[int, typer.Option(min=0, help="The most to list; 0 for all.")] = 100,
     after: Annotated[str, typer.Option(metavar="KIND/ID", show_default="the start", help="List from here on.")] = "",

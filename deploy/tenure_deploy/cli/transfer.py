@@ -20,7 +20,7 @@ _CHUNK = 256 * 1024
 
 def export(
     session: SessionKey,
-    file: Annotated[str, typer.Argument(metavar="[FILE]", help="Where to write it; - for standard output.")] = "-",
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Where to write it; - for standard output.")] = "-",
     force: Annotated[bool, typer.Option("--force", show_default="off", help="Replace FILE if it exists.")] = False,
     as_json: AsJson = False,
     data_dir: DataDir = DEFAULT_DATA_DIR,
