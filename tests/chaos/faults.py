@@ -17,9 +17,9 @@ from tests.support.cluster import until
 
 # For each lane, the mean seconds between faults and how many of each its deck holds.
 LANES = {
-    "processes": (3.0, {"kill_worker": 3, "pause_worker": 3, "kill_gateway": 3, "deploy": 3}),
+    "processes": (2.5, {"kill_worker": 3, "pause_worker": 3, "kill_gateway": 3, "deploy": 3}),
     "database": (
-        2.5,
+        2.0,
         {
             "restart_postgres": 2,
             "delay_database": 2,
@@ -27,10 +27,11 @@ LANES = {
             "silence_database": 2,
             "cut_after_commit": 4,
             "late_commit": 1,
+            "stall_connections": 1,
         },
     ),
-    "links": (3.5, {"delay_link": 2, "cut_link": 4, "silence_link": 2}),
-    "edges": (3.5, {"drop_clients": 1, "fail_model": 1}),
+    "links": (2.5, {"delay_link": 2, "cut_link": 4, "silence_link": 2}),
+    "edges": (3.0, {"drop_clients": 1, "fail_model": 1}),
 }
 A_COMMIT = b'{"type":"diff"'
 
@@ -65,20 +66,15 @@ class Faults:
     # Processes.
 
     async def kill_worker(self, draw):
-        for _, worker in await self._one_of("workers", draw):
+        for _, worker in await self._one_of("workers", draw, among=2):
             worker.kill()
             return str(worker.pid)
 
     async def pause_worker(self, draw):
         """For a moment, or until its lease has gone."""
         seconds = draw.choice([0.3, 1.5, 4.5, 6.5])
-        for _, worker in await self._one_of("workers", draw):
-            worker.suspend()
-            try:
-                await asyncio.sleep(seconds)
-            finally:
-                with suppress(psutil.NoSuchProcess):
-                    worker.resume()
+        for _, worker in await self._one_of("workers", draw, among=2 if seconds > 4 else 1):
+            await _pause([worker], seconds)
             return str(worker.pid)
 
     async def kill_gateway(self, draw):
@@ -94,9 +90,10 @@ class Faults:
             gateway.send_signal(signal.SIGHUP)
             return machine.folder.name
 
-    async def _one_of(self, table, draw):
+    async def _one_of(self, table, draw, among=1):
+        """The last worker is spared, or on a slow host most faults would fall on a cluster that is doing nothing."""
         found = await self._world.processes(table)
-        return draw.sample(found, min(1, len(found)))
+        return draw.sample(found, 1) if len(found) >= among else []
 
     # The database.
 
@@ -116,8 +113,16 @@ class Faults:
         return await _cut(relay, draw) and name
 
     async def silence_database(self, draw):
-        name, relay = self._database_relay(draw)
-        return await _silence(relay, draw.choice([0.5, 2.5, 4, 11])) and name
+        machines, seconds = draw.sample(self._world.machines, draw.choice([1, 1, 2])), draw.choice([0.5, 2.5, 4, 11])
+        await asyncio.gather(*(_silence(self._world.database_relays[machine], seconds) for machine in machines))
+        return " ".join(machine.folder.name for machine in machines)
+
+    async def stall_connections(self, draw):
+        """A machine's open connections hang while new ones work, so a statement runs long after it was given up."""
+        name, _ = self._database_relay(draw)
+        backends = await self._world.backends(name)
+        await _pause(backends, 12)
+        return name if backends else None
 
     async def cut_after_commit(self, draw):
         traps = {relay.cut_after_commit(A_COMMIT): machine for machine, relay in self._world.database_relays.items()}
@@ -134,7 +139,7 @@ class Faults:
             "SELECT w.machine, array_agg(s.id) AS ids, sum(s.epoch)::bigint AS epochs "
             "FROM tenure.sessions s JOIN tenure.workers w ON w.id = s.owner GROUP BY 1 ORDER BY count(*) DESC"
         )
-        if not owned:
+        if not owned or len(await world.processes("workers")) < 2:
             return None
         (machine, ids, epochs), relays = owned[0], world.database_relays
         old, new = sorted(relays, key=lambda each: each.id != machine)
@@ -142,7 +147,7 @@ class Faults:
         relays[new].delay = 0.1
         taken = "SELECT FROM tenure.sessions WHERE id = ANY ($1) HAVING sum(epoch) > $2"
         try:
-            with suppress(AssertionError):  # the other machine may have no worker just now
+            with suppress(AssertionError):  # the other machine's worker may have died meanwhile
                 await until(lambda: world.fetch(taken, ids, epochs + len(ids) // 3), timeout=9, interval=0.03)
             relays[new].silence()
             relays[old].heal()
@@ -188,6 +193,18 @@ class Faults:
         count -= len(failures)
         failures.clear()
         return f"{count} calls" if count else None
+
+
+async def _pause(processes, seconds):
+    try:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.suspend()
+        await asyncio.sleep(seconds)
+    finally:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.resume()
 
 
 async def _delay(relay, draw):

@@ -73,6 +73,14 @@ class World:
                 found += [(machine, child) for child in children if child.pid in pids and is_running(child.pid)]
         return found
 
+    async def backends(self, machine):
+        """The PostgreSQL processes that wait for that machine's next statement."""
+        rows = await self.fetch(
+            "SELECT pid FROM pg_stat_activity WHERE application_name = $1 AND state = 'idle'", machine
+        )
+        pids = {row["pid"] for row in rows}
+        return [process for process in psutil.Process().children(recursive=True) if process.pid in pids]
+
     async def stored(self, key, after=0):
         """The session with its log past `after`, or None if it has not been made."""
         sessions = await self.fetch(
