@@ -69,6 +69,7 @@ class Child:
         self.started_at = now
         self.ready_at: float | None = None
         self.replaced = False  # still running, but no longer counted
+        self.timed_out = False  # it was not ready in time
         self.lost = False  # its lease is gone
         self.kill_at = math.inf
         self._last_words: deque[str] = deque(maxlen=20)

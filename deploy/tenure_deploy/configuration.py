@@ -69,7 +69,7 @@ class Option:
         try:
             if self.type is bool:
                 return _TRUTH[text.lower()]
-            value = text.lower() if self.choices else self.type(text)
+            value: Any = text.lower() if self.choices else self.type(text)
             if self.type is not float or math.isfinite(value):
                 return msgspec.convert(value, Annotated[self.type, self.meta])
         except (KeyError, ValueError, msgspec.ValidationError):

@@ -97,12 +97,14 @@ class Crew:
             row = rows.get(child.id)
             if child.ready_at is None:
                 self._observe_start(child, row is not None, now)
+            elif child.release and child.release < view.current_id and not child.replaced:
+                child.replaced = True  # whether or not it still has a row: an empty worker leaves at once
             elif row is None and steady and not (child.lost or child.replaced):
                 log.warning(f"a {child.kind} lost its lease; replacing it", pid=child.pid)
                 child.lost, child.kill_at = True, now + FROZEN_GRACE
             elif row is not None and child.lost and not child.replaced:  # only a gateway may come back
                 child.lost, child.kill_at = False, float("inf")
-            elif row is not None and (row.state == "draining" or (row.release or view.current_id) < view.current_id):
+            elif row is not None and row.state == "draining":
                 child.replaced = True
             elif row is None and steady and not child.lost:  # froze while draining
                 child.lost, child.kill_at = True, min(child.kill_at, now + FROZEN_GRACE)
@@ -137,6 +139,7 @@ class Crew:
             hint = "; the application may be blocking while it is imported" if child.release else ""
             self.failures.append(Failure(child.release, child.explain(f"was not ready within {waited}{hint}")))
             self._backoff[child.release].record(0, now)
+            child.timed_out = True
             child.stop(signal.SIGKILL, now + STOP_GRACE)
 
     def _start(self, code: Code | None, release: int | None, now: float) -> Child:
@@ -164,9 +167,10 @@ class Crew:
         self.children.remove(child)
         self.dead.add(child.id)
         child.bury()
+        dismissed = child.replaced and child.ready_at is None and not child.timed_out
         with suppress(OSError):  # a full disk must not stop the replacement
             mark_process_dead(self._slots.pop(child, child.pid), str(self._metrics))  # type: ignore[no-untyped-call]
-            count_failures(self._metrics, child.kind, child.lost or (code != 0 and not child.replaced))
+            count_failures(self._metrics, child.kind, code != 0 and not dismissed)
         if child.ready_at is not None:
             report = log.info if code == 0 else log.warning
             report(f"a {child.kind} {describe_exit(code)}", pid=child.pid, release=child.release)

@@ -53,7 +53,7 @@ def run_machine(settings: MachineSettings) -> None:
         _allow_many_sockets()
         stream = LogStream(sys.stderr.fileno())
         try:
-            with redirect_stderr(stream):  # type: ignore[type-var]
+            with redirect_stderr(stream):
                 configure_logging(settings)
                 for name, meant in misspelt_variables(os.environ).items():
                     log.warning(f"{name} is not a setting; did you mean {meant}?")
