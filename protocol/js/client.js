@@ -364,7 +364,8 @@ export class Client {
         // Tried again below, while the current token lasts.
       }
       if (connection !== this.#connection) return;
-      if (next !== current && this.#socket?.readyState === 1) this.#socket.send(encode({ type: "auth", token: next }));
+      if (this.#socket?.readyState !== 1) next = current; // still opening, with the current token in its URL
+      if (next !== current) this.#socket?.send(encode({ type: "auth", token: next }));
       this.#planRenewal(next);
     });
   }

@@ -276,6 +276,17 @@ test("a token is renewed in place before it expires, and afresh after close 4001
   assert.equal((await next()).query.token, tokens[2]);
 });
 
+test("a renewal that falls due while the socket opens is sent once it has", async (t) => {
+  const tokens = [jwt(1), jwt(1000)];
+  const { next } = open(t, { token: () => (tokens.length > 1 ? tokens.shift() : tokens[0]) });
+  const socket = await next();
+  for (socket.readyState of [0, 1]) {
+    t.mock.timers.tick(1000);
+    await settle();
+  }
+  assert.deepEqual(socket.sent, [{ type: "auth", token: tokens[0] }]);
+});
+
 test("a token function that fails or hangs is called again", async (t) => {
   const answers = [() => Promise.reject(new Error("down")), () => new Promise(ignore), () => "good"];
   const { next } = open(t, { token: () => answers.shift()() });

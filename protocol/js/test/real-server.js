@@ -88,7 +88,7 @@ test("the server accepts a renewed token on the open socket", async (t) => {
   const tokens = [mint("ada", 591), mint("ada", 6000)];
   const late = start + 590_000;
   t.mock.method(Date, "now", () => late);
-  const { client, sockets } = connect(t, newSession(), { token: () => tokens.shift() });
+  const { client, sockets } = connect(t, newSession(), { token: () => (tokens.length > 1 ? tokens.shift() : tokens[0]) });
   await Promise.resolve(); // the socket is made once the token function has answered
   const renewed = await new Promise((resolve) => {
     sockets[0].on("message", (data) => JSON.parse(data).type === "authenticated" && resolve(true));
