@@ -149,6 +149,18 @@ async def test_a_message_that_the_model_keeps_declining_does_not_end_the_convers
     assert api.calls[-1].events == ["Good", "Next"]
 
 
+async def test_withholding_declined_messages_spares_one_that_a_parallel_turn_is_answering(api, start):
+    api.script([gate := Gate(), Tool("note", {"text": "a"})], Stop("refusal"), Stop("refusal"))
+    room = await start(policy="parallel")
+    for count, text in enumerate(("Good", "Bad", "Worse")):
+        await room.say(text)
+        await room.until(lambda count=count: gate.arrivals and len(room.replies) == count)
+    gate.open()
+    await room.idle()
+    await assert_the_next_message_works(room)
+    assert [call.events for call in api.calls[3:]] == [["Good"], ["Good", "Next"]]
+
+
 @both
 async def test_the_token_budget_counts_discarded_calls_and_survives_a_crash(api, start):
     api.script(["One", Gate()])

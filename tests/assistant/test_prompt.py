@@ -48,7 +48,7 @@ async def test_text_cannot_close_its_event_and_pose_as_someone_else(api, start):
 
 @both
 async def test_awkward_text_reaches_the_next_model_call_exactly(api, start):
-    text = "nul\x00 line\u2028\u2029\x85 👩‍👩‍👧 \u202eשלום مرحبا \\u0000 \r\n end"
+    text = "nul\x00 line\u2028\u2029\x85 👩‍👩‍👧 \u202eשמש مرحبا \\u0000 \r\n end"
     api.script([text, Tool("repeat", {"text": text, "times": 1})], text)
     room = await start()
     await room.ask(text)
@@ -103,6 +103,16 @@ async def test_a_trim_spares_unanswered_events_that_fit(api, start):
     await room.say(*texts)
     await room.idle()
     assert api.calls[-1].events == texts
+
+
+async def test_a_trim_never_leaves_the_context_without_the_event_that_is_being_answered(api, start):
+    api.script(gate := Gate(), Status(400, "prompt is too long"))
+    room = await start()
+    await room.say("A" * 300)
+    await room.until(lambda: gate.arrivals)
+    await room.ada.act("set_topic", topic="cats")
+    await room.idle()
+    assert all(call.events == ["A" * 300] for call in api.calls)
 
 
 @pytest.mark.parametrize("letter", ["x", "語"])

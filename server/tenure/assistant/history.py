@@ -112,7 +112,7 @@ class History:
         memory = self._memory
         turns = list(memory.turns.values())
         base = min(turn.base for turn in turns)
-        cut = prompt.first_to_keep(seen, budget, limit=base - 1)
+        cut = prompt.first_to_keep(seen, budget, base)
         if cut == 0 or (cut == 1 and seen[0].parts[:1] == prompt.TRIMMED.parts):
             return
         opening = prompt.TRIMMED

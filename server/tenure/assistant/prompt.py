@@ -79,20 +79,21 @@ def estimate(messages: Iterable[Message]) -> int:
 def first_unanswered(history: Sequence[Message]) -> int:
     """Where the events at the end of the history begin."""
     index = len(history)
-    while index and _is_event(history[index - 1]):
+    while index and _is_input(history[index - 1]):
         index -= 1
     return index
 
 
-def first_to_keep(seen: Sequence[Message], budget: int, limit: int) -> int:
-    """Where to cut so that about half the budget is left, at `limit` at the latest.
+def first_to_keep(seen: Sequence[Message], budget: int, base: int) -> int:
+    """Where to cut so that about half the budget is left, and the last event before `base` in any case.
 
     One large step keeps the prompt cache useful; trimming a message at a time would miss it on every call.
     Events that have had no answer go only if they would not fit in the whole budget.
     """
-    left, cut, unanswered = estimate(seen), 0, first_unanswered(seen[: limit + 1])
-    for index, message in enumerate(seen[: limit + 1]):
-        if _is_event(message):
+    last = next((index for index in reversed(range(base)) if _opens_with(seen[index], "<event")), base - 1)
+    left, cut, unanswered = estimate(seen), 0, first_unanswered(seen[:base])
+    for index, message in enumerate(seen[: last + 1]):
+        if _is_input(message):
             cut = index
             if left <= (budget // 2 if index < unanswered else budget):
                 break
@@ -149,8 +150,12 @@ def _is_object(arguments: str) -> bool:
         return False
 
 
-def _is_event(message: Message) -> bool:
+def _is_input(message: Message) -> bool:
     return message.role == "user" and not any(isinstance(part, ToolResult) for part in message.parts)
+
+
+def _opens_with(message: Message, tag: str) -> bool:
+    return message.role == "user" and isinstance(first := message.parts[0], Text) and first.text.startswith(tag)
 
 
 def _content(part: Part) -> str:

@@ -21,7 +21,7 @@ class Draft(msgspec.Struct):
     chunks: list[str] = []
 
 
-class Said(msgspec.Struct, frozen=True, omit_defaults=True):
+class Said(msgspec.Struct, frozen=True):
     """An item of `assistant.messages`."""
 
     n: int

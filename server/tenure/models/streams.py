@@ -23,7 +23,7 @@ BYTES_PER_TOKEN = 4
 
 def timeouts(stall: float) -> httpx2.Timeout:
     """Any byte resets the read timeout, so a stream of only pings is healthy."""
-    return httpx2.Timeout(stall, connect=min(stall, CONNECT_TIMEOUT))
+    return httpx2.Timeout(stall, connect=CONNECT_TIMEOUT)
 
 
 async def read_events(response: httpx2.Response, handle: Callable[[Any], bool]) -> bool:
