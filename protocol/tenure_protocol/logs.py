@@ -40,7 +40,8 @@ def describe(error: BaseException) -> str:
     """One line for an exception, without secrets."""
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
-    return redact(f"{type(error).__name__}: {error}".removesuffix(": "))[:2000]
+    # The first cut is far past the second, so that a secret which it splits is not in what is kept.
+    return redact(f"{type(error).__name__}: {error}"[:50_000].removesuffix(": "))[:2000]
 
 
 def locate(error: BaseException) -> str:
