@@ -15,8 +15,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
-import psutil
-from websockets.exceptions import WebSocketException
 
 from bench import chart, report
 from bench.crowd import BenchError
@@ -95,9 +93,8 @@ async def measure(options: argparse.Namespace) -> report.Results:
             async for finding in MEASUREMENTS[name](plan):
                 results.findings.append(finding)
                 print("  " + " | ".join(report.finding_row(finding)), file=sys.stderr)
-        # The test support that starts servers and waits on them fails by assertion.
-        except (BenchError, AssertionError, OSError, WebSocketException, psutil.Error) as error:
-            results.failures.append(f"{name}: {str(error) or repr(error)}")
+        except Exception as error:  # whatever it is, the other measurements are still worth having
+            results.failures.append(f"{name}: {error if isinstance(error, BenchError) else repr(error)}")
             print(f"  FAILED: {results.failures[-1]}", file=sys.stderr)
         print(f"  took {time.monotonic() - began:.0f} s", file=sys.stderr)
     results.setting = report.describe_machine()

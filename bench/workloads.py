@@ -86,7 +86,7 @@ async def observe(server: Server, crowd: Crowd, seconds: float, warm_up: float) 
     await crowd.sample()
     await asyncio.sleep(seconds)
     sample = await crowd.sample()
-    cpu = {role: used - before[role] for role, used in server.cpu().items()}
+    cpu = {role: used - before.get(role, 0) for role, used in server.cpu().items()}
     own = cpu_seconds(generator) - generator_before
     other = max(0.0, _machine_busy() - busy_before - own - sum(cpu.values()))
     await crowd.finish()
@@ -138,7 +138,7 @@ async def _calm(server: Server) -> None:
 
 def _machine_busy() -> float:
     times = psutil.cpu_times()
-    return sum(getattr(times, kind, 0.0) for kind in ("user", "nice", "system", "irq", "softirq", "steal"))
+    return times.user + times.nice + times.system + times.irq + times.softirq + times.steal
 
 
 def _describe(result: Round, workload: Workload) -> str:

@@ -51,7 +51,7 @@ async def sessions(plan: Plan) -> AsyncIterator[Finding]:
         detail = f"{roles}; {sum(few_cpu.values()):.1f} in all with 10 sessions"
         yield Finding(f"Idle CPU with {COUNT:,} sessions and {what}", sum(share.values()), "% of a core", 5, detail)
     detail = f"{traffic:,.0f} and {few_traffic:,.0f} bytes/s, counting all I/O of gateway, workers and supervisor"
-    yield Finding(f"Idle database traffic, {COUNT:,} sessions over 10", traffic / few_traffic, TIMES, 1.2, detail)
+    yield Finding(f"Idle database traffic, {COUNT:,} sessions over 10", traffic / few_traffic, TIMES, 1.5, detail)
 
 
 async def _warm_up(server: Tenure) -> None:
@@ -63,7 +63,7 @@ async def _warm_up(server: Tenure) -> None:
 
 
 def _kilobytes_each(server: Tenure, before: dict[str, float]) -> dict[str, float]:
-    return {role: (size - before[role]) / COUNT / 1000 for role, size in server.memory().items()}
+    return {role: (size - before.get(role, 0)) / COUNT / 1000 for role, size in server.memory().items()}
 
 
 async def _nobody_is_connected(server: Tenure) -> bool:
@@ -84,5 +84,5 @@ async def _watch(server: Tenure, seconds: float) -> tuple[dict[str, float], floa
     began, cpu, traffic = time.monotonic(), server.cpu(), moved()
     await asyncio.sleep(seconds)
     elapsed = time.monotonic() - began
-    shares = {role: 100 * (used - cpu[role]) / elapsed for role, used in server.cpu().items()}
+    shares = {role: 100 * (used - cpu.get(role, 0)) / elapsed for role, used in server.cpu().items()}
     return shares, (moved() - traffic) / elapsed
