@@ -17,7 +17,10 @@ import asyncio
 from pathlib import Path
 
 from tenure import App, ToolCall, tool
+from tenure.worker import worker
 from tenure.workspace.session import Workspace
+
+worker.STUCK_AFTER = 0.1
 
 
 class Office(Workspace):
@@ -116,6 +119,23 @@ async def test_a_reply_goes_on_when_every_client_has_left(api, http, server):
         return (await http.get("left/messages")).json()["messages"][1:]
 
     assert [message["text"] for message in await until(stored)] == ["One done"]
+
+
+async def test_the_log_warns_of_a_stuck_session_but_not_of_one_that_waits_for_approval(api, join, server):
+    api.script(Tool("remove_file", {"path": "a"}), gate := Gate())
+    asking, stuck = await join("asking"), await join("stuck")
+    await asking.act("say", text="A")
+    await asking.until(lambda state: state["assistant"]["approvals"])
+    since = len(server.logs())
+    await stuck.act("say", text="A")
+
+    def warnings():
+        return "".join(line for line in server.logs()[since:].splitlines() if "session_stuck" in line)
+
+    await gate.reached()
+    await until(lambda: "workspace/stuck" in warnings())
+    assert await asking.act("stop") and await stuck.act("stop")
+    assert "workspace/asking" not in warnings()
 
 
 async def test_stop_works_through_another_gateway(api, join, server):
