@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import jsonpatch
 
-from tests.chaos.evidence import ACTION_TIMEOUT
 from tests.chaos.history import PATCH_ERRORS, History
 
 ONE_ORDER = "one order"
@@ -143,9 +142,7 @@ def every_sync_is_the_state_of_the_log(case):
 def actions_apply_in_the_order_sent(case):
     latest = {}
     for client, action, entries in case.actions():
-        # A gateway may have given up on one that waited this long, and it was then rightly applied when sent again.
-        answer = action.answers[0] if action.answers else None
-        if entries and answer and not answer.code and answer.at - action.sent_at < ACTION_TIMEOUT:
+        if entries:
             if entries[0].seq < latest.get(client.user, 0):
                 yield f"{action.id} was applied at {entries[0].seq}, before an earlier action at {latest[client.user]}"
             latest[client.user] = entries[0].seq

@@ -82,7 +82,7 @@ class Writer(Client):
                 self._send(old)
 
     def drop(self):
-        if self._socket is None:
+        if self._socket is None or self.connection.dropped:
             return False
         self.connection.dropped = True
         self._socket.transport.abort()
@@ -112,7 +112,7 @@ class Writer(Client):
             action = self._sent[message["id"]]
             action.answers.append(Answer(time.time(), message.get("seq"), message.get("result"), message.get("code")))
             if message.get("code") == "unavailable":
-                self._send(action)
+                self.drop()  # only a new socket can send all that is unanswered again in order
             else:
                 self.unanswered.pop(action.id, None)
 

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-ACTION_TIMEOUT = 8.0  # shorter than the longest outages, so that gateways do give up on requests
-
 
 @dataclass
 class Answer:

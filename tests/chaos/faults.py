@@ -13,6 +13,7 @@ import psutil
 
 from tests.chaos.evidence import Fault
 from tests.chaos.model import FAILURES
+from tests.chaos.world import ACTION_TIMEOUT
 from tests.support.cluster import until
 
 # For each lane, the mean seconds between faults and how many of each its deck holds.
@@ -30,7 +31,7 @@ LANES = {
             "stall_connections": 1,
         },
     ),
-    "links": (2.5, {"delay_link": 2, "cut_link": 4, "silence_link": 2}),
+    "links": (2.5, {"delay_link": 2, "cut_link": 4, "silence_link": 2, "refuse_link": 1}),
     "edges": (3.0, {"drop_clients": 1, "fail_model": 1}),
 }
 A_COMMIT = b'{"type":"diff"'
@@ -174,6 +175,12 @@ class Faults:
     async def silence_link(self, draw):
         for pid, relay in self._link_relay(draw):
             return await _silence(relay, draw.choice([0.5, 1, 3, 8])) and str(pid)
+
+    async def refuse_link(self, draw):
+        """Until some of the waiting actions have timed out and others have not."""
+        for pid, relay in self._link_relay(draw):
+            relay.refuse()
+            return await _heal_after(relay, ACTION_TIMEOUT + draw.uniform(0.3, 2)) and str(pid)
 
     def _link_relay(self, draw):
         relays = list(self._world.link_relays.items())

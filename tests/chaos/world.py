@@ -8,7 +8,7 @@ import psutil
 
 from tenure.store.migrate import migrate
 from tenure_protocol.database import DATABASE_ERRORS
-from tests.chaos.evidence import ACTION_TIMEOUT, Row, Stint, Stored
+from tests.chaos.evidence import Row, Stint, Stored
 from tests.chaos.model import Model
 from tests.support.cluster import Cluster, is_running
 from tests.support.model_server import ModelServer
@@ -17,6 +17,8 @@ from tests.support.relay import Relay
 HERE = Path(__file__).parent
 MACHINES = 2
 SPARE_RELAYS = 8
+# Short, so that requests do time out in an outage, sessions are unloaded, and replies fail.
+ACTION_TIMEOUT = 6
 FLAGS = {"action_timeout": ACTION_TIMEOUT, "idle_timeout": 0.5, "model_attempts": 2, "model_stall": 2}
 
 
