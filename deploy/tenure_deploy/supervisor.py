@@ -175,7 +175,7 @@ class Supervisor:
         is_needed = failure.release in (None, view.current_id, self._coordinator.first_release)
         if self._coordinator.state == "starting" and is_needed:
             raise StartupError(failure.reason)
-        if not (pending or failure.served):
+        if is_needed and not (pending or failure.served):  # one of a replaced release may leave before it is seen
             log.error("a process could not start", release=failure.release, error=failure.reason)
 
     def _check_start(self, view: View) -> None:

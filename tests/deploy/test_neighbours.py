@@ -86,9 +86,10 @@ async def test_the_nginx_example_passes_sockets_and_streams_and_logs_no_token(se
         httpx2.AsyncClient(verify=trust, trust_env=False, timeout=60) as client,
         client.stream("GET", f"https://{session}/stream?token={token}") as stream,
     ):
-        await ws.send(json.dumps({"type": "act", "id": "1", "name": "add", "args": {"n": 7}}))
         async for line in stream.aiter_lines():
-            if "/app/numbers" in line:
+            if '"type":"sync"' in line:
+                await ws.send(json.dumps({"type": "act", "id": "1", "name": "add", "args": {"n": 7}}))
+            elif "/app/numbers" in line:
                 break
         else:
             raise AssertionError("The stream ended without the diff.")
