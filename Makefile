@@ -16,6 +16,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --explicit-package-bases $$(find examples -name "*.py" ! -name "test_*" ! -name conftest.py)
 	$(BIN)/lint-imports
 
 chaos: install
