@@ -8,6 +8,7 @@ import pytest
 
 from tenure import Job, job
 from tenure.jobs import definition
+from tenure.jobs.order import SETTLING_TURNS
 from tenure.jobs.state import MAX_CRASHES
 
 
@@ -39,7 +40,8 @@ async def test_no_step_runs_after_it_was_recorded_wherever_crashes_and_deploys_f
         # The simulation's own calls wait for the session to come to rest, which would let the job finish.
         task = asyncio.create_task(studio.redeploy() if cleanly else studio.crash())
         waiting.append(task)
-        for _ in range(pick.randrange(10, 120)):
+        replay = (SETTLING_TURNS + 2) * studio.jobs["j"].events * (len(waiting) % 2)  # every other one falls after it
+        for _ in range(replay + pick.randrange(10, 120)):
             await asyncio.sleep(0)
 
     studio, waiting = await running(work), []

@@ -14,8 +14,8 @@ from tenure.errors import DefinitionError, StateError
 from tenure.jobs.api import Job, StepFailed
 from tenure.jobs.definition import find_definition
 from tenure.jobs.journal import Journal
+from tenure.jobs.order import SETTLING_TURNS, Order
 from tenure.jobs.state import MAX_CRASHES, Ending, JobState, Pause, Run, Step, StepKind
-from tenure.models.port import ModelError
 from tenure.state import encode
 from tenure_protocol.errors import Rejected
 from tenure_protocol.values import mend_text
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 REPLAY_PATIENCE = 5  # seconds; a replay has nothing to wait for, so a recorded step not reached by now never will be
-SETTLING_TURNS = 20  # of the event loop, for a job's other branches to reach their next step
 
 log = structlog.get_logger()
 
@@ -43,6 +42,7 @@ class Execution:
         self.repeated_progress = state.progress if state.events > 1 else None
         self._named: set[str] = set()
         self._unreached = set(run.steps)
+        self._order = Order(run.steps, actor.services.clock)
         self._replayed = asyncio.Event()
         self._pauses: dict[str, asyncio.Future[Step]] = {}
         self._working = 0
@@ -86,8 +86,8 @@ class Execution:
         except Rejected as error:
             await self.misfit(f"its arguments do not fit ({error.message})")
         result = await self.definition.function(Job(self), **arguments)
-        if self._unreached:
-            await self.misfit(f"it finished without reaching the recorded step {min(self._unreached)!r}")
+        if skipped := self._unreached - self._named:
+            await self.misfit(f"it finished without reaching the recorded step {min(skipped)!r}")
         return self.as_json(result)
 
     async def step(self, name: str, kind: StepKind, returns: Any, perform: Callable[[], Awaitable[Step]]) -> Any:
@@ -99,10 +99,13 @@ class Execution:
             await self._finish_replay(name)
             step = await perform()
             self._end_trial()
-        else:
+        try:
+            await self._order.turn_of(name)
+        finally:
             self._unreached.discard(name)
             if not self._unreached:
                 self._replayed.set()
+            self._check_idle(SETTLING_TURNS)
         if step.kind != kind:
             await self.misfit(f"{name!r} was recorded by job.{step.kind}, not job.{kind}")
         if step.error:
@@ -150,6 +153,8 @@ class Execution:
     def resume(self, name: str, step: Step) -> None:
         self.record.steps[name] = step
         self._idle = False
+        # A turn later, like a step whose own task hears of the same commit, so that they keep their order.
+        asyncio.get_running_loop().call_soon(self._order.recorded, name)
         if name in self._pauses and not self._pauses[name].done():
             self._pauses[name].set_result(step)
         self._check_idle(SETTLING_TURNS)
@@ -200,7 +205,7 @@ class Execution:
     def failure(self, where: str, error: BaseException) -> Failure:
         """What clients may know of an exception. The log gets the rest."""
         error = _first(error)
-        if isinstance(error, Rejected | ModelError | StepFailed):
+        if isinstance(error, Rejected | StepFailed):
             return Failure(mend_text(str(error.code)), mend_text(str(error.message)[:2000]))
         if isinstance(error, TimeoutError):
             return Failure("timeout", f"{where} timed out.")
@@ -226,18 +231,18 @@ class Execution:
 
     async def _finish_replay(self, name: str) -> None:
         """Hold a new step until every recorded one is accounted for, so that a renamed step does not run twice."""
-        for _ in range(REPLAY_PATIENCE):  # a second at a time, or one stall of the worker would fail the job
-            if not self._unreached:
-                return
-            with suppress(TimeoutError):
+        stalled = 0
+        while self._unreached and stalled < REPLAY_PATIENCE:
+            with suppress(TimeoutError):  # a second at a time, or one stall of the worker would fail the job
                 async with self.actor.services.clock.timeout(1):
                     await self._replayed.wait()
+            stalled = 0 if self._order.holds_results else stalled + 1
         if self._unreached:
             await self.misfit(f"it asks for {name!r} without reaching the recorded step {min(self._unreached)!r}")
 
     def _check_idle(self, turns: int) -> None:
         waiting_for = [name for name, ended in self._pauses.items() if not ended.done()]
-        if self._working or self._idle or not waiting_for:
+        if self._working or self._order.holds_results or self._idle or not waiting_for:
             return
         if turns:
             asyncio.get_running_loop().call_soon(self._check_idle, turns - 1)
