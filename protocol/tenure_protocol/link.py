@@ -19,7 +19,7 @@ VERSION = 1
 Access = Literal["read", "write", "admin"]
 
 
-class User(msgspec.Struct, frozen=True, array_like=True, gc=False):
+class User(msgspec.Struct, frozen=True, gc=False):
     """Who is acting. Ids that start with `$` are Tenure's own."""
 
     id: str

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar, overload
 
 from tenure.errors import DefinitionError
@@ -48,3 +49,7 @@ class Action:
         if not inspect.isfunction(member) or "_tenure_server_only" not in member.__dict__:
             return None
         return cls(name, member, Arguments(member), member.__dict__["_tenure_server_only"])
+
+    def bind(self, session: object, args: bytes | str) -> Callable[[], object]:
+        """Raises Rejected if the arguments do not fit."""
+        return partial(self.method, session, **self.arguments.read(args))

@@ -11,7 +11,7 @@ from tenure.assistant.api import Assistant
 from tenure.assistant.tools import Tool
 from tenure.errors import DefinitionError
 from tenure.session import Session
-from tenure.signatures import schema_of, type_hints
+from tenure.signatures import schema_of, type_hint
 from tenure.state import check_state_type, initial
 from tenure_protocol.errors import Rejected, StartupError
 from tenure_protocol.logs import describe, locate
@@ -90,6 +90,8 @@ def _check_class(cls: type) -> None:
         raise DefinitionError(f"{cls.__name__}.__init__ would never run. Give the state's fields defaults instead.")
     if not isinstance(cls.assistant, Assistant):
         raise DefinitionError(f"{cls.__name__}.assistant must be an Assistant(...).")
+    if type(cls.version) is not int:
+        raise DefinitionError(f"{cls.__name__}.version numbers the shapes of its state, so it must be a whole number.")
     for name in _RESERVED:
         if inspect.getattr_static(cls, name) is not inspect.getattr_static(Session, name):
             raise DefinitionError(
@@ -112,10 +114,8 @@ def _state_type(cls: type) -> type:
 
 def _private_type(cls: type) -> type:
     for ancestor in cls.__mro__:
-        if "private" in (annotations := inspect.get_annotations(ancestor)):
-            # Resolved alone: the other annotations of a Session may name types that only a type checker imports.
-            only = {"__annotations__": {"private": annotations["private"]}, "__module__": ancestor.__module__}
-            return _struct(type_hints(type(cls.__name__, (), only))["private"], f"{cls.__name__}.private")
+        if "private" in inspect.get_annotations(ancestor):
+            return _struct(type_hint(ancestor, "private"), f"{cls.__name__}.private")
     return NoPrivateState
 
 

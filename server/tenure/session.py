@@ -92,7 +92,7 @@ class Session(Generic[State]):
         """Runs once for each `on_join`, also if the connection ended while the server was down."""
 
     def context(self) -> str | None:
-        """What the model should know of the state. Sent before a reply, if it differs from the last one sent."""
+        """What the model should know of the state. Sent before a reply, unless it is None or has not changed."""
         return None
 
     @classmethod

@@ -1,9 +1,11 @@
 """The arguments of an action, tool or job: declared by a signature, carried as a JSON object."""
 
+import builtins
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, get_type_hints
 
 import msgspec
@@ -14,9 +16,13 @@ from tenure_protocol.errors import Rejected
 from tenure_protocol.values import BadValue, check_value, needs_check
 
 
-def type_hints(owner: Any) -> dict[str, Any]:
+def type_hint(owner: Any, name: str) -> Any:
+    """Any if there is none. Resolved alone: the other annotations may name types that only a type checker imports."""
+    owner = inspect.unwrap(owner)
+    only = SimpleNamespace(__annotations__={name: getattr(owner, "__annotations__", {}).get(name, Any)})
+    names = getattr(owner, "__globals__", None) or vars(inspect.getmodule(owner) or builtins)
     try:
-        return get_type_hints(owner, include_extras=True)
+        return get_type_hints(only, names, include_extras=True)[name]
     except NameError as error:
         raise DefinitionError(
             f"An annotation of {owner.__qualname__} cannot be resolved: {error}. Define that type at module level."
@@ -37,20 +43,19 @@ class Arguments:
         """A parameter annotated with `supplied` is given by Tenure, not by the caller."""
         self._name = function.__qualname__
         self.supplied: str | None = None
-        hints = type_hints(function)
         parameters, fields = [], []
         for parameter in list(inspect.signature(function).parameters.values())[1:]:
             where = f"{self._name}({parameter.name})"
             if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
                 raise DefinitionError(f"{where} cannot be passed by name. Give each argument its own name.")
-            if parameter.name not in hints:
+            if parameter.annotation is parameter.empty:
                 raise DefinitionError(f"{where} has no type to validate it against. Annotate it.")
-            if hints[parameter.name] is supplied:
+            if (hint := type_hint(function, parameter.name)) is supplied:
                 self.supplied = parameter.name
                 continue
-            check_json_type(hints[parameter.name], where)
+            check_json_type(hint, where)
             parameters.append(parameter)
-            fields.append((parameter.name, hints[parameter.name], _default(parameter)))
+            fields.append((parameter.name, hint, _default(parameter)))
         self._signature = inspect.Signature(parameters)
         self.type = msgspec.defstruct(
             function.__name__, fields, module=function.__module__, kw_only=True, forbid_unknown_fields=True

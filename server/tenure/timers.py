@@ -93,8 +93,7 @@ class TimerBook:
 
         def fire() -> None:
             spend()
-            action = self._actor.kind.action(timer.action)
-            action.method(self._actor.session, **action.arguments.read(timer.args))
+            self._actor.kind.action(timer.action).bind(self._actor.session, timer.args)()
 
         # A firing that fails is logged and spent, or it would fail again for ever.
         if not self._actor.attempt(timer.action, fire):

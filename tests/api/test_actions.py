@@ -8,7 +8,7 @@ import msgspec
 import pytest
 from structlog.testing import capture_logs
 
-from tenure import Job, Rejected, Session, StateError, action, job
+from tenure import Job, Rejected, Session, StateError, User, action, job
 from tenure.testing import Simulation
 from tests.support.refusals import refused
 
@@ -189,7 +189,7 @@ async def test_a_handler_that_fails_leaves_no_change_and_no_effect_and_only_the_
     await board.advance(3600)
 
     assert board.json == before and board.private.words == [] and bob.diffs == []
-    assert bob.connected and board.model.requests == [] and board.job_events("nap") == []
+    assert bob.connected and board.model.prompts == [] and board.job_events("nap") == []
 
 
 async def test_the_same_handler_has_all_of_those_effects_when_it_succeeds(board, ada):
@@ -197,7 +197,7 @@ async def test_the_same_handler_has_all_of_those_effects_when_it_succeeds(board,
     await ada.act("everything", then="succeed")
     await board.advance(3600)
     assert (board.state.count, board.private.words, board.jobs["nap"].status) == (2, ["lost"], "done")
-    assert not bob.connected and len(board.model.requests) == 1
+    assert not bob.connected and len(board.model.prompts) == 1
 
 
 async def test_an_attribute_on_the_session_is_refused_with_the_fix():
@@ -304,3 +304,18 @@ async def test_a_slow_or_failing_handler_is_named_in_the_log(ada):
             await ada.act("move", key="missing")
     named = {(entry["event"], entry["handler"], entry["session"]) for entry in logs}
     assert named >= {("slow_handler", "dawdle", "board/b1"), ("handler_failed", "move", "board/b1")}
+
+
+async def test_a_user_can_be_stored_and_returned():
+    class Claimed(msgspec.Struct):
+        owner: User | None = None
+
+    class Desk(Session[Claimed]):
+        @action
+        def claim(self) -> User:
+            self.state.owner = self.user
+            return self.user
+
+    async with Simulation(Desk) as desk:
+        result = await (await desk.join("ada", name="Ada")).act("claim")
+        assert result == desk.json["app"]["owner"] == {"id": "ada", "name": "Ada", "access": "write"}

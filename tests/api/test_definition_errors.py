@@ -40,6 +40,8 @@ def define(source):
         ("@action\ndef eject(self): ...", "hides Session.eject"),
         ("async def authorize(self, action): ...", "is async"),
         ("def __init__(self): ...", "would never run"),
+        ("version = '1.0'", "whole number"),
+        ("@action\ndef version(self): ...", "whole number"),
         ("state = State()", "hides Session.state"),
         ("private: dict", "private must be a msgspec.Struct"),
         ("private: Tags", "Tags.tags holds a set"),

@@ -29,7 +29,8 @@ async def start(api, provider):
         async def start(cls=None, *, settings=None, raise_errors=True, **options):
             settings = settings or {}
             model = await stack.enter_async_context(sdk_model(api, provider, **settings))
-            simulation = Simulation(cls or chat(**options), model=model, raise_errors=raise_errors, **settings)
+            felt = {name: value for name, value in settings.items() if name != "model_stall"}  # that is the model's
+            simulation = Simulation(cls or chat(**options), model=model, raise_errors=raise_errors, **felt)
             await stack.enter_async_context(simulation)
             return Room(simulation, await simulation.join("ada"))
 

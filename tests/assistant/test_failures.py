@@ -135,7 +135,7 @@ async def test_saying_nothing_after_a_tool_is_no_failure(api, start):
     api.script(Tool("note", {"text": "a"}), [])
     room = await start()
     await room.ask("A")
-    assert (room.error, room.assistant.messages[-1].status) == (None, "complete")
+    assert (room.error, room.said) == (None, [("user", "A"), ("tool", "1")])
     await assert_the_next_message_works(room)
 
 

@@ -82,6 +82,15 @@ async def test_context_is_sent_when_it_changes_and_a_failing_hook_costs_only_the
     assert [role for role, _ in room.said].count("assistant") == 4
 
 
+async def test_a_context_that_has_become_empty_is_withdrawn_once(api, start):
+    room = await start()
+    for topic in ("", "cats", "", ""):
+        await room.ada.act("set_topic", topic=topic)
+        await room.ask("A")
+    prompt = "".join(text for _, text in api.calls[-1].turns)
+    assert re.findall(r"<context>\n(.*)", prompt) == ["Topic: cats", "(empty)"]
+
+
 async def test_a_long_conversation_is_trimmed_in_large_steps_and_only_appended_to_between_them(api, start):
     api.respond = lambda call: [Think("Hmm"), Tool("note", {"text": "n"})] if call.number % 3 == 0 else thoughtful(call)
     room = await start(context_tokens=3000)

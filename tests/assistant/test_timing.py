@@ -35,12 +35,12 @@ async def test_a_touch_asks_for_no_reply_but_puts_off_one_that_is_pending():
     async with Simulation(chat()) as room:
         await room.act("set_topic", topic="a")
         await room.advance(10)
-        assert (room.assistant.clock, room.assistant.phase, room.model.requests) == (1, "idle", [])
+        assert (room.assistant.clock, room.assistant.phase, room.model.prompts) == (1, "idle", [])
         await room.act("say", text="A")
         await room.advance(0.4)
         await room.act("set_topic", topic="b")
         await room.advance(0.4)
-        assert room.model.requests == []
+        assert room.model.prompts == []
         await room.advance(0.1)
         assert room.replies[0]["based_on_clock"] == 3
 
@@ -50,7 +50,7 @@ async def test_stop_cancels_a_pending_reply_and_its_message_is_seen_with_the_nex
         await room.act("say", text="first")
         assert [await room.act("stop"), await room.act("stop")] == [True, False]
         await room.advance(10)
-        assert (room.assistant.phase, room.model.requests) == ("idle", [])
+        assert (room.assistant.phase, room.model.prompts) == ("idle", [])
         await room.act("say", text="second")
         await room.advance(1)
         (prompt,) = room.model.prompts

@@ -137,6 +137,29 @@ async def test_an_async_tool_runs_outside_the_actor_and_again_with_the_same_key_
     assert first == again != other and [call.results for call in api.calls] == [[], ["Got one", "Got two"]]
 
 
+async def test_an_async_tool_whose_turn_has_gone_stale_is_not_run_again_after_a_crash(api, start):
+    api.script(fetch())
+    room = await start(cls := chat(policy="validate"))
+    await room.say("A")
+    await room.until(lambda: cls.outside.keys)
+    await room.say("No, do not")
+    await room.crash()
+    await room.idle()
+    assert len(cls.outside.keys) == 1 and "may or may not" in api.calls[1].results[0]
+    assert api.calls[1].events[-1] == "No, do not"
+
+
+async def test_the_model_hears_of_a_second_deletion_of_the_same_file(api, start):
+    write = Tool("write_file", {"path": "a.md", "text": "A"})
+    api.script(write, "Written.", write, "Written again.")
+    room = await start(Workspace)
+    for _ in range(2):
+        await room.ask("Write it")
+        await room.ada.act("delete_file", path="a.md")
+    await room.ask("Is it there?")
+    assert "a.md: deleted by ada" in api.calls[-1].turns[-2][1]
+
+
 async def test_an_async_tool_is_cancelled_at_its_timeout(api, start):
     api.script(fetch())
     room = await start(cls := chat())

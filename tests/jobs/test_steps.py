@@ -2,7 +2,9 @@
 
 import asyncio
 import datetime
+import re
 import threading
+from collections.abc import Awaitable
 
 import msgspec
 import pytest
@@ -379,7 +381,7 @@ async def test_model_output_streams_and_a_retry_withdraws_it(running):
     state = await ended(studio)
     assert (state.result, state.output) == ("Kept. Also kept.", {})
     assert streamed(studio.job_events("j")) == {"write": "Kept. Also kept."}
-    assert len(of_type(studio, "withdrawn")) == 2 and model.requests[0].system == "Be brief."
+    assert len(of_type(studio, "withdrawn")) == 2 and model._requests[0].system == "Be brief."
 
 
 @pytest.mark.parametrize("interruption", ["crash", "redeploy"])
@@ -404,4 +406,29 @@ async def test_a_job_spends_the_token_budget_of_its_session(running):
             await job.step(f"write {n}", job.generate, "x" * 40)
 
     studio = await running(work, budget=20)
-    assert (await ended(studio)).error.code == "budget_exhausted" and len(studio.model.requests) == 2
+    assert (await ended(studio)).error.code == "budget_exhausted" and len(studio.model.prompts) == 2
+
+
+async def test_a_steps_key_fits_a_header_and_differs_however_the_names_are_split(running):
+    @job
+    async def work(job: Job) -> str:
+        return await job.step("b:c \n é" if job.id == "j" else "c \n é", lambda: job.key)
+
+    studio = await running(work)
+    await studio.act("start", id="j:b")
+    keys = {state.result for state in studio.jobs.values()}
+    assert len(keys) == 2 and all(re.fullmatch("[0-9a-f]{32}", key) for key in keys)
+
+
+async def test_only_a_steps_return_type_is_resolved_and_an_awaitable_one_is_unwrapped(running):
+    async def find() -> Source:
+        return SOURCE
+
+    def later(client: "OnlyForTheTypeChecker") -> Awaitable[Source]:  # noqa: F821
+        return find()
+
+    @job
+    async def work(job: Job) -> bool:
+        return await job.step("find", later, None) == SOURCE
+
+    assert (await ended(await running(work))).result is True

@@ -7,6 +7,7 @@ import pytest
 
 from tenure import Assistant, Job, Session, action, job, tool
 from tenure.testing import ScriptedModel, Simulation
+from tenure_protocol import Ack
 from tests.support.refusals import refused
 
 
@@ -169,7 +170,7 @@ async def test_a_crash_loses_what_was_not_stored_and_the_client_resends_it():
             for _ in range(turns):
                 await asyncio.sleep(0)
             await board.crash()
-            assert await sent == (1, 1)
+            assert await sent == Ack(1, 1)
             assert ada.state.cards == board.state.cards == [Card("Ship")]
             ran_twice += len(calls) == 2
     assert ran_twice == 1  # the crash that fell between the handler and its commit
@@ -183,7 +184,7 @@ async def test_a_slow_reply_streams_as_time_is_moved(board):
     assert ada.assistant.draft.chunks == ["Hel"]
     await board.advance(0.5)
     assert ada.assistant.messages[-1].text == "Hello"
-    assert len(board.model.requests) == 1 and "Hi?" in board.model.prompts[0]
+    assert len(board.model.prompts) == 1 and "Hi?" in board.model.prompts[0]
 
 
 async def test_a_held_reply_lets_an_event_arrive_in_mid_stream(board):
@@ -192,7 +193,7 @@ async def test_a_held_reply_lets_an_event_arrive_in_mid_stream(board):
     await board.act("ask", text="Status?")
     await board.advance(2)
     await board.event({"order": "shipped"})
-    await board.until(lambda: len(board.model.requests) == 2)
+    await board.until(lambda: len(board.model.prompts) == 2)
     board.model.release()
     await board.until(lambda: board.assistant.phase == "idle")
 
@@ -219,7 +220,7 @@ async def test_a_scripted_failure_is_retried_only_if_it_is_transient(board):
     board.model.fail()
     await board.act("ask", text="Hi?")
     await board.until(lambda: board.assistant.phase == "idle")
-    assert len(board.model.requests) == 2 and board.assistant.error.code == "model_error"
+    assert len(board.model.prompts) == 2 and board.assistant.error.code == "bad_request"
 
 
 async def test_past_its_script_the_model_answers_from_the_prompt():
@@ -261,3 +262,8 @@ def test_a_wrong_setting_is_refused():
         Simulation(Board, debounse=1)
     with pytest.raises(msgspec.ValidationError, match="policy"):
         Simulation(Board, policy="never")
+
+
+def test_a_setting_that_only_a_server_feels_is_refused_and_not_ignored():
+    with pytest.raises(TypeError, match="no setting 'fetch_hosts'"):
+        Simulation(Board, fetch_hosts=("example.com",))

@@ -50,7 +50,7 @@ async def test_a_file_moves_the_clock_and_asks_for_no_reply(space, ada):
     assert await ada.act("put_file", path="a.txt", text="one", if_version=0) == {"version": 1}
     await ada.act("delete_file", path="a.txt", if_version=1)
     await space.advance(60)
-    assert (ada.state.files, ada.assistant.clock, space.model.requests) == ({}, 2, [])
+    assert (ada.state.files, ada.assistant.clock, space.model.prompts) == ({}, 2, [])
 
 
 async def test_a_write_from_an_old_version_conflicts_even_if_the_file_was_made_again(ada):

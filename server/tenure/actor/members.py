@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import msgspec
-
 from tenure.actor.ledger import Channel
 from tenure.clock import Alarm
 from tenure_protocol.link import Access, Attendance, Attendee, Ejected, User
@@ -15,14 +13,8 @@ PRESENCE_INTERVAL = 0.05
 RETURN_GRACE = 10.0  # for a gateway to bring its clients back after a handover or a broken link
 
 
-class Member(msgspec.Struct, frozen=True):
-    id: str
-    name: str
-    access: Access
-
-
 # Clients whose on_join has run and whose on_leave has not. Empty for a Session without these hooks.
-StoredMembers = dict[str, Member]
+StoredMembers = dict[str, User]
 
 
 class Members:
@@ -53,7 +45,7 @@ class Members:
         if self._actor.kind.greets and client not in self._greeted:
 
             def greet() -> None:
-                self._stored()[client] = Member(user.id, user.name, user.access)
+                self._stored()[client] = user
                 self._actor.session.on_join()
 
             self._actor.ledger.transact("on_join", greet, user, limited=True)

@@ -80,7 +80,7 @@ def _handler(actor: "Actor", request: link.Act) -> Callable[[], object]:
     action = actor.kind.action(request.name)
     if action.server_only and request.user.access != "admin":
         raise Rejected("forbidden", f"Only the server may send {action.name!r}.")
-    return partial(action.method, actor.session, **action.arguments.read(request.args))
+    return action.bind(actor.session, request.args)
 
 
 def _inspection(actor: "Actor") -> dict[str, Any]:

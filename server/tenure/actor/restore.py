@@ -32,10 +32,14 @@ _read_entries = msgspec.msgpack.Decoder(list[Entry]).decode
 
 
 def first_snapshot(kind: Kind) -> Snapshot:
-    public = {"app": initial(kind.state), "assistant": initial(AssistantState), "jobs": {}}
+    try:
+        state, private = initial(kind.state), initial(kind.private)
+    except Exception as error:  # from a field's default_factory
+        raise Incompatible(f"{describe(error)} ({locate(error)})") from error
+    public = {"app": state, "assistant": initial(AssistantState), "jobs": {}}
     hidden = {
         "version": kind.cls.version,
-        "private": initial(kind.private),
+        "private": private,
         "assistant": initial(Memory),
         "jobs": initial(JobMemory),
         "timers": {},

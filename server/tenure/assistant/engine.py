@@ -124,12 +124,14 @@ class Engine:
         """A call that was streaming when the session was last owned is gone. Withdraw it and go again."""
 
         def withdraw() -> None:
-            for turn in self.memory.turns.values():
+            for name, turn in list(self.memory.turns.items()):
                 if turn.stage == "streaming":
                     self._outcomes.end_generation(turn, "lost", valid=False)
                     self._outcomes.repeat_round(turn)
+                elif turn.stage == "running_tool" and self._is_stale(turn):
+                    self._discard_stale(name)  # it was let finish, but must not be started again
 
-        self._ledger.transact("recover", withdraw)
+        self._change(withdraw)
 
     def plan(self) -> float | None:
         memory, due = self.memory, None
@@ -273,7 +275,7 @@ class Engine:
         """In a change of its own, so that a hook that fails costs the reply its context and nothing more."""
         found: list[str | None] = []
         ran = self._actor.attempt("context", lambda: found.append(self._actor.session.context()))
-        return mend_text(str(found[0])) if ran and found[0] else None
+        return mend_text(str(found[0])) if ran and found[0] is not None else None
 
     def _change(self, work: Callable[[], None]) -> None:
         def change() -> None:

@@ -29,9 +29,9 @@ class History:
     def feed(self, into: list[Message], context: str | None, count: int) -> None:
         """Move `count` unseen events to the end of `into`, behind the context if that is news."""
         memory = self._memory
-        if context and context != memory.context:
+        if context is not None and context != (memory.context or ""):
             memory.context = context
-            into.append(self._said(prompt.context_text(context)))
+            into.append(self._said(prompt.context_text(context or "(empty)")))
         for event in memory.unseen[:count]:
             into.append(self._said(event.prompt))
         del memory.unseen[:count]

@@ -38,7 +38,7 @@ class Outcomes:
         if stop == "complete" and turn.rounds == 1 and not text.strip():
             return self.call_failed(name, turn, ModelError("empty_reply", "The model finished without a word."))
         self.end_generation(turn, stop, valid=True, text=text)
-        if text.strip() or stop not in ("tools", "paused"):
+        if text.strip() or STATUS[stop] != "complete":
             engine.transcript.add("assistant", text, turn.clock, status=STATUS[stop], generation=turn.generation)
         engine.memory.refusals = engine.memory.refusals + 1 if stop == "refused" else 0
         if stop == "tools" or (STATUS[stop] == "complete" and not uses):

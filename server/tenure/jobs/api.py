@@ -2,10 +2,11 @@
 
 import inspect
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextvars import ContextVar
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple, overload
+from hashlib import blake2b
+from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple, get_args, get_origin, overload
 
 import msgspec
 
@@ -14,7 +15,7 @@ from tenure.jobs.journal import Journal
 from tenure.jobs.state import Pause, Step
 from tenure.jobs.threads import in_thread
 from tenure.models.port import Message, ModelError, Request, Text, Usage
-from tenure.signatures import type_hints
+from tenure.signatures import type_hint
 from tenure.state import encode
 from tenure_protocol.errors import Rejected, TenureError
 
@@ -58,7 +59,8 @@ class Job:
     @property
     def key(self) -> str:
         """Inside a step: an idempotency key that is the same for every attempt at it, and for nothing else."""
-        return f"{self._actor.host.log}:{self.id}:{self._inside_step('key')}"
+        names = msgspec.json.encode((self._actor.host.log, self.id, self._inside_step("key")))
+        return blake2b(names, digest_size=16).hexdigest()  # fits any service's header, whatever the names hold
 
     @overload
     async def step(
@@ -108,7 +110,7 @@ class Job:
         pause = Pause("sleep", float(self._clock.now() + seconds))
         await self._execution.step(name, "sleep", None, partial(self._execution.pause, name, pause))
 
-    async def ask(self, name: str, question: object, answer: type[T], *, timeout: float | None = None) -> T:
+    async def ask(self, name: str, question: object, answer: type[T], /, *, timeout: float | None = None) -> T:
         """Show `question` in the job's state, and wait until an action calls `self.jobs.answer`."""
         self._outside_step("ask")
         execution = self._execution
@@ -128,8 +130,7 @@ class Job:
         encoded = encode(args, actor.services.settings.max_nesting)
 
         def apply(journal: Journal) -> Step:
-            handler = actor.kind.action(action)
-            result = handler.method(actor.session, **handler.arguments.read(encoded))
+            result = actor.kind.action(action).bind(actor.session, encoded)()
             step = Step("act", actor.ledger.encode_result(result).decode())
             if actor.jobs.is_unfinished(self.id):  # the action may have cancelled this job
                 journal.record(name, step)
@@ -175,6 +176,8 @@ class Job:
             actor.report(partial(actor.assistant.charge, usage))
         if reply.stop == "refused":
             raise Rejected("refused", "The model declined to answer.")
+        if reply.stop in ("truncated", "context_full"):
+            raise Rejected("truncated", "The model's answer was cut off. Raise max_tokens, or ask for less.")
         return reply.text
 
     def _before_call(self, journal: Journal, step: str) -> int:
@@ -195,8 +198,10 @@ class Job:
                     failure = execution.failure(f"Step {name!r}", error)
                     if failures >= retries or not _worth_retrying(error):
                         return await self._record(name, Step("step", error=failure))
+                    pause = min(MAX_BACKOFF, backoff * 2 ** min(failures, 20)) * random.uniform(0.75, 1)
+                    pause += min(MAX_BACKOFF, error.retry_after) if isinstance(error, ModelError) else 0
                 await execution.change(partial(Journal.attempt_failed, step=name, error=failure))
-                await self._clock.sleep(min(MAX_BACKOFF, backoff * 2 ** min(failures, 20)) * random.uniform(0.75, 1))
+                await self._clock.sleep(pause)
                 failures += 1
 
     async def _attempt(self, name: str, call: Callable[[], Any], returns: Any, timeout: float) -> Step:
@@ -235,12 +240,11 @@ class Job:
 def _return_type(function: Callable[..., Any]) -> Any:
     while isinstance(function, partial):
         function = function.func
-    return type_hints(function).get("return", Any) if inspect.isroutine(function) else Any
+    returns = type_hint(function, "return") if inspect.isroutine(function) else Any
+    return get_args(returns)[-1] if get_origin(returns) in (Awaitable, Coroutine) else returns
 
 
 def _worth_retrying(error: BaseException) -> bool:
     if isinstance(error, Rejected):
         return error.retry
-    if isinstance(error, ModelError):
-        return error.transient
     return not isinstance(error, DefinitionError | StateError)

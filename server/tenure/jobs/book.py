@@ -44,9 +44,9 @@ class Jobs:
         """Interrupt a job at once. Returns False if it had already ended."""
         return self._book.cancel(id)
 
-    def answer(self, id: str, question: str, answer: object) -> None:
-        """Give a job what its `job.ask(question, ...)` is waiting for."""
-        self._book.answer(id, question, answer)
+    def answer(self, id: str, name: str, value: object) -> None:
+        """Give a job what its `job.ask(name, ...)` is waiting for."""
+        self._book.answer(id, name, value)
 
 
 class JobBook:

@@ -34,7 +34,8 @@ class Breaker:
         if probing:
             if now < self._next_probe:
                 wait = math.ceil(self._next_probe - now)
-                raise ModelError("circuit_open", f"The model keeps failing. Try again in {wait} s. {self._cause}")
+                message = f"The model keeps failing. Try again in {wait} s. {self._cause}"
+                raise ModelError("circuit_open", message, retry_after=wait)
             self._next_probe = now + COOL_DOWN
         try:
             yield

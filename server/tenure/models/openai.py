@@ -10,7 +10,7 @@ import openai
 
 from tenure.models.failures import Refusals, broken_off, connection_failure
 from tenure.models.port import Message, ModelError, Reply, Request, Stop, Text, ToolResult, ToolUse, Usage
-from tenure.models.streams import BYTES_PER_TOKEN, Tally, read_events, timeouts
+from tenure.models.streams import CHARACTERS_PER_TOKEN, Tally, read_events, timeouts
 from tenure.models.think import ThinkFilter, after_unopened_thought
 from tenure.models.transport import http_client
 
@@ -59,7 +59,7 @@ class OpenAIModel:
         try:
             async with self._create(model=self.name, messages=[], stream=True, extra_body=body) as response:
                 # This API counts only at the end, which an aborted call never reaches.
-                tally.report(input_tokens=len(response.http_request.content) // BYTES_PER_TOKEN)
+                tally.report(input_tokens=len(response.http_request.content) // CHARACTERS_PER_TOKEN)
                 try:
                     done = await read_events(response.http_response, reader.handle)
                 finally:

@@ -5,7 +5,7 @@ from typing import Any, Literal, Protocol
 
 import msgspec
 
-from tenure_protocol.errors import TenureError
+from tenure_protocol.errors import Rejected
 
 
 class Text(msgspec.Struct, frozen=True, tag="text"):
@@ -75,15 +75,17 @@ class Usage(msgspec.Struct):
     attempts: int = 0
 
 
-class ModelError(TenureError):
+class ModelError(Rejected):
     """A model call failed. `message` is shown to clients, so it holds no key and no traceback."""
 
     def __init__(self, code: str, message: str, *, transient: bool = False, retry_after: float = 0.0) -> None:
-        super().__init__(message)
-        self.code = code
-        self.message = message
-        self.transient = transient
+        super().__init__(code, message)
+        self.transient = transient  # another attempt of the same call may work
         self.retry_after = retry_after
+
+    @property
+    def retry(self) -> bool:
+        return self.transient or self.code in ("circuit_open", "timeout")
 
 
 CONTEXT_OVERFLOW = "context_overflow"  # the code for a request that does not fit the model's window

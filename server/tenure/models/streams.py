@@ -18,7 +18,7 @@ from tenure.models.port import ModelError, Usage
 MAX_BODY = 64 * 1024 * 1024
 CONNECT_TIMEOUT = 10.0
 LINGER = 0.25  # for the end of the body after the last event, without which the connection cannot be used again
-BYTES_PER_TOKEN = 4
+CHARACTERS_PER_TOKEN = 4
 
 
 def timeouts(stall: float) -> httpx2.Timeout:
@@ -103,4 +103,4 @@ class Tally:
     def estimate_output(self, characters: int) -> None:
         """For an attempt that ended without the provider's count."""
         self._usage.estimated = True
-        self.report(output_tokens=max(self._counts["output_tokens"], characters // BYTES_PER_TOKEN))
+        self.report(output_tokens=max(self._counts["output_tokens"], characters // CHARACTERS_PER_TOKEN))

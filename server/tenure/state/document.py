@@ -71,7 +71,7 @@ class Document:
             raise Rejected(
                 "too_large",
                 f"This would make the session's state {self.size + growth} bytes, over its limit of {max_size}. "
-                "Remove something first.",
+                "Private state, the model's history and unfinished jobs' steps count too. Remove something first.",
             )
         change = Change(measure(root.operations), measure(self._hidden.operations) if self._hidden else b"[]")
         if unsettled:

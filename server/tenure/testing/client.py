@@ -2,22 +2,18 @@
 
 import json
 from collections.abc import Awaitable, Generator, Mapping
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
 from tenure.assistant.state import AssistantState
 from tenure.jobs.state import JobState, JobStates
 from tenure.testing.line import Line
+from tenure_protocol.client_outbox import Ack
 from tenure_protocol.errors import Rejected
 from tenure_protocol.link import SERVER
 
 State = TypeVar("State")
-
-
-class Ack(NamedTuple):
-    seq: int
-    result: Any
 
 
 class Party(Generic[State]):

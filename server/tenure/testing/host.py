@@ -15,6 +15,7 @@ from tenure.models.caller import Caller
 from tenure.models.port import Model
 from tenure.store.rows import Image, LogRow
 from tenure.testing.clock import ManualClock
+from tenure.testing.model import Player, ScriptedModel
 from tenure_protocol.link import Read
 from tenure_protocol.process import Tasks
 from tenure_protocol.settings import Settings
@@ -38,7 +39,9 @@ class _WatchedTasks(Tasks):
 class SimulatedHost:
     actor: Actor
 
-    def __init__(self, kind: Kind, key: str, settings: Settings, model: Model, raise_errors: bool) -> None:
+    def __init__(
+        self, kind: Kind, key: str, settings: Settings, model: ScriptedModel | Model, raise_errors: bool
+    ) -> None:
         self.log = uuid.uuid4().hex
         self.kind = kind
         self.settings = settings
@@ -46,7 +49,7 @@ class SimulatedHost:
         self.records: defaultdict[str, dict[int, bytes]] = defaultdict(dict)
         self.running = False
         self._key = key
-        self._model = model
+        self._model = Player(model, self.clock) if isinstance(model, ScriptedModel) else model
         self._raise_errors = raise_errors
         self._image = Image(first_snapshot(kind), [])
         self._seq = 0

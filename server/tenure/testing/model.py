@@ -24,21 +24,17 @@ class _Line:
 class ScriptedModel:
     """Each call takes the next line of the script. Past its end the answer is `default`, or `default(prompt)`."""
 
-    name = "scripted"
-
     def __init__(self, default: str | Callable[[str], str] = "OK.") -> None:
-        self.requests: list[Request] = []
-        """Every call so far, retries and abandoned ones included."""
+        self._requests: list[Request] = []
         self._default = default
         self._script: deque[_Line] = deque()
         self._holds: list[asyncio.Event] = []
         self._tool_uses = 0
-        self._clock = Clock()  # a Simulation puts its own here
 
     @property
     def prompts(self) -> list[str]:
-        """The messages of each request, as one text."""
-        return [_prompt(request) for request in self.requests]
+        """The messages of each call so far as one text, retries and abandoned calls included."""
+        return [_prompt(request) for request in self._requests]
 
     def reply(self, *chunks: str, pause: float = 0.0, hold: bool = False) -> None:
         """Stream these chunks, with `pause` seconds before each. With `hold`, do not finish before `release()`."""
@@ -53,7 +49,7 @@ class ScriptedModel:
 
     def fail(self, *chunks: str, transient: bool = False) -> None:
         """Stream these chunks and then fail. After a transient failure the call is tried again."""
-        error = ModelError("overloaded" if transient else "model_error", "A scripted failure.", transient=transient)
+        error = ModelError("overloaded" if transient else "bad_request", "A scripted failure.", transient=transient)
         self._script.append(_Line(chunks, error))
 
     def release(self) -> None:
@@ -61,11 +57,25 @@ class ScriptedModel:
         while self._holds:
             self._holds.pop().set()
 
+    def _next_line(self, request: Request) -> _Line:
+        self._requests.append(request)
+        if self._script:
+            return self._script.popleft()
+        return _Line((self._default(_prompt(request)) if callable(self._default) else self._default,))
+
+
+class Player:
+    """Plays a script through the model port, which stays out of the public class."""
+
+    name = "scripted"
+
+    def __init__(self, script: ScriptedModel, clock: Clock) -> None:
+        self._script = script
+        self._clock = clock
+
     async def stream(self, request: Request, on_text: Callable[[str], None], usage: Usage) -> Reply:
-        self.requests.append(request)
-        prompt, default = _prompt(request), self._default
-        line = self._script.popleft() if self._script else _Line((default(prompt) if callable(default) else default,))
-        usage.input_tokens += _tokens(request.system + prompt)
+        line = self._script._next_line(request)
+        usage.input_tokens += _tokens(request.system + _prompt(request))
         for chunk in line.chunks:
             if line.pause:
                 await self._clock.sleep(line.pause)

@@ -10,7 +10,6 @@ import structlog
 
 from tenure.app import Kind
 from tenure.errors import Incompatible
-from tenure.models.port import Model
 from tenure.session import Session
 from tenure.testing.client import Party, SimulatedClient, State, as_type
 from tenure.testing.host import SimulatedHost
@@ -22,13 +21,14 @@ from tenure_protocol.wire import EventKind
 
 T = TypeVar("T")
 
+SETTINGS = ("debounce", "policy", "model_calls", "model_attempts", "max_nesting", "max_state", "max_jobs", "max_timers")
 POLL = 0.002  # real seconds between looks at work that is waiting on a socket
 
 
 class Simulation(Party[State]):
     """One session of `cls`, for an `async with` block. Its own `act` and `send` come from the server.
 
-    `settings` are those of `tenure up`, such as `debounce=0` or `max_state=4096`. With `raise_errors=False`, an
+    `settings` are those of `tenure up` that a session feels, such as `debounce=0`. With `raise_errors=False`, an
     unexpected exception in a handler is only logged and answered with `internal`, as on a server.
     """
 
@@ -37,17 +37,17 @@ class Simulation(Party[State]):
         cls: type[Session[State]],
         *,
         id: str = "test",
-        model: Model | None = None,
+        model: ScriptedModel | None = None,
         raise_errors: bool = True,
         **settings: Any,
     ) -> None:
+        if unused := settings.keys() - SETTINGS:
+            raise TypeError(f"A simulation has no setting {min(unused)!r}. It has: {', '.join(SETTINGS)}.")
         kind = Kind(cls.__name__.lower(), cls)
         self._model = model or ScriptedModel()
         checked = msgspec.convert(msgspec.to_builtins(Settings(**settings)), Settings)
         self._host = SimulatedHost(kind, f"{kind.name}/{id}", checked, self._model, raise_errors)
         self._lines: list[Line] = []
-        if isinstance(self._model, ScriptedModel):
-            self._model._clock = self._host.clock
 
     async def __aenter__(self) -> Self:
         if not structlog.is_configured():  # its default takes a good part of a second to draw each traceback
@@ -65,8 +65,6 @@ class Simulation(Party[State]):
 
     @property
     def model(self) -> ScriptedModel:
-        if not isinstance(self._model, ScriptedModel):
-            raise TypeError("This simulation was given a model of its own, which cannot be scripted from here.")
         return self._model
 
     @property

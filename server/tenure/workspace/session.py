@@ -55,9 +55,9 @@ class Workspace(Session[WorkspaceState]):
     @action
     def delete_file(self, path: Path, if_version: int | None = None) -> None:
         self._expect(path, if_version)
-        if path in self.state.files:
+        if file := self.state.files.get(path):
+            self._note_change(path, f"deleted by {self.user.name} at version {file.version}")
             self._delete(path)
-            self._note_change(path, f"deleted by {self.user.name}")
 
     @action
     def say(self, text: str) -> None:
