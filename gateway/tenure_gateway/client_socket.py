@@ -26,6 +26,7 @@ MAX_UNANSWERED = 4 * 1024 * 1024
 ACTION_COST = MAX_UNANSWERED // 2048
 MAX_HELD = 4096
 LINGER = 10.0
+IN_TRANSIT = 1.0  # seconds in which an action may have been sent before its client heard of a timeout
 PROTOCOL_ERROR = 1002
 
 
@@ -51,6 +52,7 @@ class ClientSocket(Connection, asyncio.Protocol):
         self._rate = RateLimit(gateway.settings)
         self._backlog: deque[tuple[int, bytes]] | None = None  # read while a token was being checked
         self._unanswered = 0
+        self._timed_out, self._in_transit_until = "", 0.0
         self._reading = False
         self._silent_beats = 0
         self._last_words = b""
@@ -93,6 +95,10 @@ class ClientSocket(Connection, asyncio.Protocol):
     def _obey(self, message: wire.ClientMessage, now: float) -> None:
         if isinstance(message, wire.Act):
             check_action_name(message.name)
+            if now < self._in_transit_until:
+                if message.id != self._timed_out:
+                    raise Rejected("unavailable", "An earlier action has just timed out. Send both again, in order.")
+                self._in_transit_until = 0.0
             args = bytes(message.args)
             self._unanswered += ACTION_COST + len(args)
             self.route.ask(link.Act(0, 0, self.grant.user, message.id, message.name, args, message.seen), self, now)
@@ -169,6 +175,9 @@ class ClientSocket(Connection, asyncio.Protocol):
             self.held.append(text_frame(wire.ack(request.id, answer.seq, answer.body)))
         if not self._reading:
             self._regulate()
+
+    def timed_out(self, action: str) -> None:
+        self._timed_out, self._in_transit_until = action, time.monotonic() + IN_TRANSIT
 
     def _send(self, message: bytes) -> None:
         if self in self.route.feed.live:

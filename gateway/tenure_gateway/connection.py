@@ -66,6 +66,9 @@ class Connection(ABC):
     def miss_presence(self, clients: Iterable[str]) -> None:  # noqa: B027
         """These changed while it was behind."""
 
+    def timed_out(self, action: str) -> None:  # noqa: B027
+        """This action, and all behind it, are about to be refused."""
+
     def take_held(self) -> bytes:
         held, self.held = self.held, []
         return b"".join(held)

@@ -1,6 +1,7 @@
 """One session as a gateway sees it: a channel to its owner, and the requests that have no answer yet."""
 
 import asyncio
+import math
 import random
 import time
 from collections import deque
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 WINDOW_BYTES = 2 * 1024 * 1024
 REQUEST_COST = WINDOW_BYTES // 1024
 LONGEST_RETRY = 0.25
+REJOIN = math.inf  # in place of the time, for a join that is made anew for each owner and never times out
 
 ACK_SECONDS = Histogram(
     "tenure_ack_seconds", "From an action's arrival to its answer; sampled under load.", buckets=LATENCY_BUCKETS
@@ -109,17 +111,31 @@ class Route:
 
     def expire(self, before: float) -> bool:
         """Give up on what was asked before then. Returns whether anything still waits."""
+        overdue = {asker for _, asker, since in (*self._sent.values(), *self._queued) if since < before}
+        if overdue:
+            self._give_up(overdue, before)
+        return bool(self._queued or self._sent)
+
+    def _give_up(self, overdue: set[Asker | None], before: float) -> None:
+        """On all that these have asked, or their later actions would be applied ahead of the resent one."""
         late: list[_Pending] = []
-        while self._queued and self._queued[0][2] < before:
-            late.append(self._queued.popleft())
         for ticket, (request, asker, since) in self._sent.items():
-            if since < before and asker is not None:
+            if asker in overdue and asker is not None and since != REJOIN:
                 late.append((request, asker, since))
                 self._sent[ticket] = (request, None, since)  # it still takes up room at the worker
-        if late:
-            self._refuse(sorted(late, key=lambda pending: pending[2]), _TIMED_OUT)
-            self.pump()
-        return bool(self._queued or self._sent)
+        queued, self._queued = self._queued, deque()
+        for pending in queued:
+            if not isinstance(pending[0], link.Leave):
+                (late if pending[1] in overdue else self._queued).append(pending)
+            elif pending[2] >= before:
+                self._queued.append(pending)
+            elif self._link is not None and self._attached:  # or the owner would count that client for good
+                self._send(self._link, pending)
+        for request, asker, _ in reversed(late):
+            if isinstance(request, Act) and asker in self.connections:
+                asker.timed_out(request.id)
+        self._refuse(late, _TIMED_OUT)
+        self.pump()
 
     # From the worker.
 
@@ -168,7 +184,7 @@ class Route:
         # Ahead of their resent actions, so that the new owner never sees an action of someone who is not there.
         for connection in self.connections:
             if connection.joined:
-                self._send(worker, (Join(0, 0, connection.grant.user, connection.id), connection, float("inf")))
+                self._send(worker, (Join(0, 0, connection.grant.user, connection.id), connection, REJOIN))
                 if connection.presence is not None:
                     self.present(connection)
 
@@ -240,7 +256,7 @@ class Route:
         if self._link is not None:
             del self._link.routes[self._channel]
         self._link, self._attached = None, False
-        unanswered = [each for each in self._sent.values() if each[1] is not None and each[2] != float("inf")]
+        unanswered = [each for each in self._sent.values() if each[1] is not None and each[2] != REJOIN]
         self._queued.extendleft(reversed(unanswered))
         self._sent, self._sent_bytes = {}, 0
 
