@@ -1,4 +1,4 @@
-"""Async HTTP to a Tenure server, for the commands that stream a body or make many requests at once."""
+"""HTTP to a Tenure server, for the commands."""
 
 from collections.abc import AsyncIterable, AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -7,7 +7,7 @@ from typing import Any, Self
 import httpx2
 import msgspec
 
-from tenure_protocol.client_address import is_loopback
+from tenure_protocol.client_address import may_use_proxy
 from tenure_protocol.errors import Rejected, TenureError
 
 # An answer may wait behind the gateway's own timeout, or behind a large import's last statements.
@@ -29,7 +29,7 @@ class ApiClient:
     def __init__(self, url: str, token: str) -> None:
         self._url = url
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._http = httpx2.AsyncClient(headers=headers, timeout=_TIMEOUT, trust_env=not is_loopback(url))
+        self._http = httpx2.AsyncClient(headers=headers, timeout=_TIMEOUT, trust_env=may_use_proxy(url))
 
     async def __aenter__(self) -> Self:
         return self
@@ -64,6 +64,8 @@ class ApiClient:
                 if not response.is_success:
                     raise self._refusal(response.status_code, await response.aread())
                 yield response
+        except httpx2.ConnectError as error:
+            raise Rejected("unavailable", f"Cannot reach {self._url}: {error}. Is the server running?") from None
         except httpx2.RequestError as error:
             reason = str(error) or type(error).__name__
             raise Rejected("unavailable", f"No whole answer came from {self._url}: {reason}") from None

@@ -14,12 +14,12 @@ from pathlib import Path
 import structlog
 
 from tenure_deploy.processes import describe_exit, spawn
+from tenure_protocol.errors import CANNOT_START
 from tenure_protocol.logs import redact
 from tenure_protocol.settings import Launch
 
 log = structlog.get_logger()
 
-_CANNOT_START = 3  # the exit code of a child that has said why
 _LONGEST_LINE = 64 * 1024
 _LOG_LINE = re.compile(r'\{.*"level": .*\}$|(\x1b\[\d+m)*\d\d:\d\d:\d\d')
 
@@ -121,7 +121,7 @@ class Child:
     def explain(self, what: str | None = None) -> str:
         """Why it never became ready."""
         words = [line for line in self._last_words if line.strip()]
-        if self.exit_code == _CANNOT_START and words:
+        if self.exit_code == CANNOT_START and words:
             return redact("\n".join(words))
         what = what or describe_exit(self.exit_code or 0)
         return redact(f"A {self.kind} {what}." + (f" Its last output: {words[-1].strip()}" if words else ""))
@@ -137,6 +137,6 @@ class Child:
         if sys.stderr.isatty():
             sys.stderr.write(redact(line) + "\n")
         elif line.startswith("{") and _LOG_LINE.match(line):
-            sys.stderr.write(line + "\n")
+            sys.stderr.write(redact(line) + "\n")  # it may be from the application's own logger
         elif line.strip():  # an application's print(), in a stream that must stay JSON
             log.info("output", line=line, pid=self.pid)

@@ -1,7 +1,6 @@
 """Turns flags and environment variables into settings, and refuses unsafe combinations."""
 
 import difflib
-import ipaddress
 import math
 import re
 from collections.abc import Mapping
@@ -11,16 +10,15 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import msgspec
 
+from tenure_protocol.client_address import is_loopback
 from tenure_protocol.errors import StartupError
 from tenure_protocol.settings import Settings
 
 SHORTEST_JWT_SECRET = 32
+SHORTEST_ADMIN_TOKEN = 16
 _TRUTH = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(("0", "false", "no", "off"), False)
 # Read by other commands, or set by the supervisor for its children.
-_OTHER_VARIABLES = {
-    f"TENURE_{name}"
-    for name in ("URL", "TOKEN", "REDIS_URL", "STREAM", "GROUP", "SET_ASIDE", "CONCURRENCY", "LAUNCH", "LOG_TERMINAL")
-}
+_OTHER_VARIABLES = {f"TENURE_{name}" for name in ("URL", "TOKEN", "REDIS_URL", "LAUNCH", "LOG_TERMINAL")}
 
 
 class MachineSettings(Settings, frozen=True, kw_only=True):
@@ -127,8 +125,11 @@ def check_settings(settings: Settings) -> None:
         )
     if settings.admin_token and not re.fullmatch(r"[!-~]+", settings.admin_token):
         raise StartupError("--admin-token travels in a header, so it must be ASCII without spaces.")
+    if 0 < len(settings.admin_token) < SHORTEST_ADMIN_TOKEN and not is_loopback(settings.host):
+        raise StartupError(f"--admin-token must have {SHORTEST_ADMIN_TOKEN} characters or more, or it can be guessed.")
     # Without gateways the port serves only probes, and routes that need the admin token.
-    if settings.gateways and not (is_loopback(settings.host) or has_auth(settings) or settings.allow_anonymous):
+    has_auth = settings.jwt_secret or settings.jwks_url
+    if settings.gateways and not (is_loopback(settings.host) or has_auth or settings.allow_anonymous):
         raise StartupError(
             f"--host {settings.host} would let anyone who can reach this machine read and change every session. "
             "Set --jwt-secret or --jwks-url, or pass --allow-anonymous if that is meant."
@@ -136,14 +137,5 @@ def check_settings(settings: Settings) -> None:
     for flag, path in (("--link-cert", settings.link_cert), ("--link-ca", settings.link_ca)):
         if path and not Path(path).is_file():
             raise StartupError(f"{flag}: there is no file {path}.")
-
-
-def has_auth(settings: Settings) -> bool:
-    return bool(settings.jwt_secret or settings.jwks_url)
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
+    if settings.workers and settings.gateways and bool(settings.link_cert) != bool(settings.link_ca):
+        raise StartupError("Give both --link-cert and --link-ca, or this machine's gateways cannot reach its workers.")

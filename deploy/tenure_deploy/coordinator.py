@@ -10,7 +10,7 @@ import msgspec
 import structlog
 
 from tenure_deploy.cluster_view import Arrival, Step, View
-from tenure_deploy.configuration import is_loopback
+from tenure_protocol.client_address import is_loopback
 from tenure_protocol.database import Database, HeldConnection, read_sql
 from tenure_protocol.settings import Settings
 
@@ -73,7 +73,7 @@ class Coordinator:
         if not self._settings.workers:
             return
         if is_loopback(self._settings.advertise) and any(other.host != socket.gethostname() for other in others):
-            log.warning("other machines cannot reach these workers; set --advertise to this machine's address")
+            log.warning("workers_on_loopback", fix="Set --advertise to an address that the other machines can reach.")
         arrival, name = view.arrival(self._settings.build), None
         if arrival is Arrival.FOUND:
             if not any(other.workers and other.state == "starting" for other in others):
@@ -101,14 +101,14 @@ class Coordinator:
     async def advance(self, view: View) -> bool:
         """Do what the view calls for. True if that changed anything."""
         if self.contact.steady and (expired := view.expired()):
-            log.warning("leases expired", holders=expired)
+            log.warning("leases_expired", holders=expired)
             await self._run("reap", expired)
             return True
         if view.queue:
             return await self._advance_release(view.queue[0].id, view.next_step())
         can_rescue = self._settings.workers and self.state == "serving" and self.contact.steady
         if can_rescue and view.is_orphaned() and time.monotonic() - self._rescued_at > _RESCUE_PAUSE:
-            log.warning("the current build has no machine left; offering this one", build=self._settings.build)
+            log.warning("build_orphaned", build=self._settings.build)
             await self._run("propose", self._settings.build, None, view.current_id)
             self._rescued_at = time.monotonic()
             return True
@@ -117,7 +117,7 @@ class Coordinator:
     async def abandon(self, release: int, reason: str) -> None:
         storable = reason.replace("\0", "").encode(errors="replace").decode()
         if await self._run("abandon", release, storable) and self.state != "starting":
-            log.error("release abandoned", release=release, error=reason)
+            log.error("release_abandoned", release=release, error=reason)
 
     async def forget(self, children: Collection[str]) -> None:
         """End dead children's leases now, so that their sessions need not wait for them to expire."""
@@ -134,7 +134,7 @@ class Coordinator:
             await self._run("start", release)
         elif step is Step.ACTIVATE:
             if await self._run("activate", release):
-                log.info("release activated", release=release)
+                log.info("release_activated", release=release)
         elif step is Step.OVERTAKEN or (step is Step.STRANDED and self.contact.steady):
             await self.abandon(release, _REASONS[step])
         else:

@@ -88,7 +88,7 @@ class Crew:
             if (code := child.exit_code) is not None:
                 self._bury(child, code, now)
             elif now >= child.kill_at:
-                log.warning(f"killing a {child.kind} that did not stop", pid=child.pid)
+                log.warning("process_killed", process=child.kind, why="it did not stop", pid=child.pid)
                 child.kill()
 
     def observe(self, view: View, steady: bool, now: float) -> None:
@@ -100,7 +100,7 @@ class Crew:
             elif child.release and child.release < view.current_id and not child.replaced:
                 child.replaced = True  # whether or not it still has a row: an empty worker leaves at once
             elif row is None and steady and not (child.lost or child.replaced):
-                log.warning(f"a {child.kind} lost its lease; replacing it", pid=child.pid)
+                log.warning("process_lost_lease", process=child.kind, pid=child.pid)
                 child.lost, child.kill_at = True, now + FROZEN_GRACE
             elif row is not None and child.lost and not child.replaced:  # only a gateway may come back
                 child.lost, child.kill_at = False, float("inf")
@@ -173,7 +173,7 @@ class Crew:
             count_failures(self._metrics, child.kind, code != 0 and not dismissed)
         if child.ready_at is not None:
             report = log.info if code == 0 else log.warning
-            report(f"a {child.kind} {describe_exit(code)}", pid=child.pid, release=child.release)
+            report("process_ended", process=child.kind, how=describe_exit(code), pid=child.pid, release=child.release)
         if child.replaced or child.lost:
             return
         self._backoff[child.release].record(0 if child.ready_at is None else now - child.ready_at, now)

@@ -54,7 +54,14 @@ class DataFolder:
         return f"{host}-{hashlib.sha256(os.fsencode(f'{seed}{self.path}')).hexdigest()[:8]}"
 
     def settle_admin_token(self, configured: str) -> str:
-        return _write(self.token_file, configured or self.admin_token() or secrets.token_hex(24))
+        """A configured one is written here for local commands, and must stop working once it is withdrawn."""
+        marker = self.path / "admin-token-is-configured"
+        if configured:
+            marker.touch()
+            return _write(self.token_file, configured)
+        token = _write(self.token_file, (not marker.exists() and self.admin_token()) or secrets.token_hex(24))
+        marker.unlink(missing_ok=True)
+        return token
 
     def admin_token(self) -> str:
         return _read(self.token_file)

@@ -56,7 +56,7 @@ def run_machine(settings: MachineSettings) -> None:
             with redirect_stderr(stream):
                 configure_logging(settings)
                 for name, meant in misspelt_variables(os.environ).items():
-                    log.warning(f"{name} is not a setting; did you mean {meant}?")
+                    log.warning("unknown_setting", variable=name, hint=f"did you mean {meant}?")
                 asyncio.run(_Machine(settings, folder, listener, model).run())
         finally:
             stream.finish()
@@ -74,7 +74,8 @@ class _Machine:
         self._how = signal.SIGTERM
         self._terminating = False
         self._systemd = os.environ.pop("NOTIFY_SOCKET", "")  # not for the children
-        self._had_terminal = os.isatty(sys.stdout.fileno())
+        self._terminals = _terminals()
+        self._under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
         self._stop_requested = asyncio.Event()
         self._deploy_requested = asyncio.Event()
 
@@ -123,7 +124,7 @@ class _Machine:
                 jobs.append(watch_sources(supervisor.sources, self._deploy_requested.set))
             tasks = [await stack.enter_async_context(_running(job)) for job in jobs]
             await self._until_stopped(*tasks)
-            log.info("draining" if self._how is signal.SIGTERM else "stopping; press Ctrl-C again to kill")
+            log.info("draining" if self._how is signal.SIGTERM else "stopping", hint="Ctrl-C hurries this")
             while True:  # each further signal starts the stop again, more harshly
                 self._stop_requested.clear()
                 async with _running(supervisor.stop_children(self._how)) as stopping:
@@ -145,11 +146,12 @@ class _Machine:
 
     def _on_hangup(self) -> None:
         # A closed terminal sends this signal too, and would otherwise leave a server that nobody can see.
-        if self._had_terminal and not os.isatty(sys.stdout.fileno()):
+        before, self._terminals = self._terminals, _terminals()
+        if self._terminals >= before:
+            self._deploy_requested.set()
+        elif not self._under_nohup:
             self._how = signal.SIGINT
             self._stop_requested.set()
-        else:
-            self._deploy_requested.set()
 
     def _on_interrupt(self) -> None:
         self._how = signal.SIGINT if self._how is signal.SIGTERM else signal.SIGKILL
@@ -163,9 +165,9 @@ class _Machine:
             await self._deploy_requested.wait()
             self._deploy_requested.clear()
             try:
-                log.info("release requested", release=await request_release(database))
+                log.info("deploy_requested", release=await request_release(database))
             except (Rejected, *DATABASE_ERRORS) as error:
-                log.error("could not request a release", error=describe(error))
+                log.error("deploy_not_requested", error=describe(error))
 
     def _announce(self, supervisor: Supervisor) -> None:
         settings, current = self._settings, supervisor.view.current
@@ -195,6 +197,15 @@ async def _running(work: Coroutine[Any, Any, Any]) -> AsyncIterator[asyncio.Task
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)
+
+
+def _terminals() -> set[str]:
+    """The ways in which this process still has a terminal. Its output may have been sent to a file."""
+    found = {"output"} if os.isatty(sys.stdout.fileno()) else set()
+    with suppress(OSError):
+        os.close(os.open("/dev/tty", os.O_RDONLY | os.O_NONBLOCK))
+        found.add("controlling")
+    return found
 
 
 def _tell_systemd(address: str, message: bytes) -> None:

@@ -83,11 +83,11 @@ class EmbeddedPostgres:
         while True:
             await asyncio.sleep(0.25)
             if self._process is not None and (code := self._process.poll()) is not None:
-                log.error("the embedded PostgreSQL stopped; starting it again", cause=describe_exit(code))
+                log.error("postgres_stopped", cause=describe_exit(code))
                 try:
                     await self.start()
                 except (StartupError, OSError) as error:
-                    log.error("the embedded PostgreSQL is still down", error=str(error))
+                    log.error("postgres_start_failed", error=str(error))
                     await asyncio.sleep(2)
 
     async def stop(self, *, immediate: bool = False) -> None:

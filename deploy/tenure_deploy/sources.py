@@ -109,7 +109,7 @@ class Sources:
             for path in self._python_files(roots):
                 try:
                     if size + path.stat().st_size > MAX_BYTES:
-                        log.warning("too much source to copy; the rest is read from disk", first_left_out=str(path))
+                        log.warning("source_left_on_disk", why="too much to copy", first_left_out=str(path))
                         break
                     name, source = str(path).removeprefix("/").encode().decode(), path.read_bytes()
                 except (OSError, UnicodeError):  # gone, unreadable or oddly named, so not importable either
@@ -131,7 +131,7 @@ class Sources:
                     continue
                 seen.add(path)
                 if len(seen) > MAX_ENTRIES:
-                    log.warning("too many files to search; the rest is read from disk", folder=str(root))
+                    log.warning("source_left_on_disk", why="too many files", folder=str(root))
                     return
                 if path.suffix == ".py" and os.path.isfile(path):
                     yield path

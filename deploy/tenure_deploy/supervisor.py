@@ -43,6 +43,7 @@ class Supervisor:
         self._copying: dict[int, asyncio.Task[Code]] = {}
         self._wake = asyncio.Event()
         self._in_contact = True
+        self._awaiting_workers = False  # in a drain, which may last an hour
 
     @property
     def is_ready(self) -> bool:
@@ -68,7 +69,7 @@ class Supervisor:
                 # Nothing is started meanwhile: it could not register, and would only run up the backoff.
                 self._coordinator.contact.failed()
                 if self._in_contact:
-                    log.warning("the database is not answering", error=describe(error))
+                    log.warning("database_unreachable", error=describe(error))
                 self._in_contact = False
             starting = self.view.queue or any(child.ready_at is None for child in self._crew.children)
             with suppress(TimeoutError):
@@ -79,10 +80,11 @@ class Supervisor:
         """Workers first, so that clients keep their sockets while sessions move. May be repeated more harshly."""
         self._coordinator.state = "leaving"
         self._wake.set()
-        patient = how is signal.SIGTERM
+        patient = self._awaiting_workers = how is signal.SIGTERM
         if patient:  # workers then know at once whether any machine is left to wait for
             await eventually(lambda: self._coordinator.stored_state == "leaving", 1.0)
         await self._stop("worker", how, self._settings.drain_deadline + _DRAIN_MARGIN if patient else STOP_GRACE)
+        self._awaiting_workers = False
         if self._settings.gateways:
             self._listener.close()  # or connections that no gateway will accept would queue instead of failing
         await self._stop("gateway", how, _DRAIN_MARGIN if patient else STOP_GRACE)
@@ -111,7 +113,7 @@ class Supervisor:
             crew.dead -= dead
         self.view = view = await coordinator.look()
         if not self._in_contact:
-            log.info("the database is answering again")
+            log.info("database_reachable")
         self._in_contact = True
         crew.observe(view, coordinator.contact.steady, time.monotonic())
         if crew.failures:
@@ -124,6 +126,8 @@ class Supervisor:
             self._staff(view, time.monotonic())
             if coordinator.state == "starting":
                 self._check_start(view)
+        elif self._awaiting_workers:
+            crew.fill(None, None, time.monotonic())
 
     def _wanted(self, view: View) -> list[Release]:
         releases = view.wanted(self._settings.build) if self._settings.workers else []
@@ -176,7 +180,7 @@ class Supervisor:
         if self._coordinator.state == "starting" and is_needed:
             raise StartupError(failure.reason)
         if is_needed and not (pending or failure.served):  # one of a replaced release may leave before it is seen
-            log.error("a process could not start", release=failure.release, error=failure.reason)
+            log.error("process_start_failed", release=failure.release, error=failure.reason)
 
     def _check_start(self, view: View) -> None:
         if view.current_id < self._coordinator.first_release:

@@ -1,15 +1,16 @@
 """Who gets in, and to what."""
 
 import hmac
-import ipaddress
 import re
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
 import msgspec
 from starlette.datastructures import Headers
+from starlette.requests import Request
 
 from tenure_gateway.tokens import TokenReader
+from tenure_protocol.client_address import is_loopback
 from tenure_protocol.errors import Rejected, StartupError
 from tenure_protocol.link import OPERATOR, Access, User
 from tenure_protocol.settings import Settings
@@ -33,12 +34,6 @@ class Grant(msgspec.Struct, frozen=True):
         if _RANK[self.user.access] < _RANK[access] and not self.unchecked:
             raise Rejected("forbidden", f"This needs {access} access, and the token has {self.user.access}.")
 
-    def require_operator(self) -> None:
-        if self.unchecked:
-            raise Rejected("unauthorized", "This needs the admin token, which is in the server's data folder.")
-        if self.user.access != "admin" or "*" not in self.sessions:
-            raise Rejected("forbidden", "This needs the admin token, or admin access to every session.")
-
 
 class Gate:
     def __init__(self, settings: Settings) -> None:
@@ -50,7 +45,7 @@ class Gate:
     def check_source(self, headers: Headers, *, any_origin: bool = False) -> None:
         """Keep out pages of other sites, including one whose name has been pointed at this machine."""
         host, origin = headers.get("host", "").lower(), headers.get("origin")
-        if self.is_local and not _is_loopback(host):
+        if self.is_local and not _names_this_machine(host):
             raise Rejected(
                 "forbidden",
                 "This server requires no token, so it answers only as localhost. "
@@ -73,6 +68,13 @@ class Gate:
             raise Rejected("unauthorized", "This needs a token, as `Authorization: Bearer TOKEN` or ?token=.")
         name = query.get("user") or "anonymous"
         return Grant(_client(name, name, "write", "bad_message"), unchecked=True)
+
+    async def admit_operator(self, request: Request) -> None:
+        grant = await self.admit(request.headers, request.query_params)
+        if grant.unchecked:
+            raise Rejected("unauthorized", "This needs the admin token, which is in the server's data folder.")
+        if grant.user.access != "admin" or "*" not in grant.sessions:
+            raise Rejected("forbidden", "This needs the admin token, or admin access to every session.")
 
     async def identify(self, token: str) -> Grant:
         admin = self._settings.admin_token
@@ -119,9 +121,9 @@ def _as_sent(scheme: str, host: str) -> str:
     return f"{scheme}://{host.removesuffix(_DEFAULT_PORTS.get(scheme, ''))}"
 
 
-def _is_loopback(host: str) -> bool:
+def _names_this_machine(host: str) -> bool:
     try:
         name = (urlsplit(f"//{host}").hostname or "").removesuffix(".")
-        return name == "localhost" or name.endswith(".localhost") or ipaddress.ip_address(name).is_loopback
     except ValueError:
         return False
+    return is_loopback(name) or name.endswith(".localhost")

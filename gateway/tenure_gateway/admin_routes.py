@@ -1,22 +1,17 @@
-"""The operator's routes: deploys, status, metrics, and looking into sessions."""
+"""The operator's routes: listing sessions, looking into one, and moving one."""
 
-import asyncio
-import os
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import msgspec
-from prometheus_client import CONTENT_TYPE_LATEST, REGISTRY, CollectorRegistry, generate_latest
-from prometheus_client.multiprocess import MultiProcessCollector
 from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
-from tenure_gateway.inputs import read_body, read_json, read_limit, read_number, session_key
-from tenure_gateway.releases import cluster_status, request_release
-from tenure_gateway.session_routes import json_response
+from tenure_gateway.inputs import read_limit, read_number, session_key
+from tenure_gateway.responses import json_response
 from tenure_gateway.transfer import export_session, import_session
 from tenure_protocol import link
 from tenure_protocol.database import read_sql
@@ -27,11 +22,6 @@ if TYPE_CHECKING:
     from tenure_gateway.gateway import Gateway
 
 SQL = read_sql("tenure_gateway", "admin_routes.sql")
-
-
-class _Deploy(msgspec.Struct, forbid_unknown_fields=True):
-    release: str | None = None
-    rollback: bool = False
 
 
 class _Export(StreamingResponse):
@@ -54,15 +44,8 @@ class AdminRoutes:
     def __init__(self, gateway: "Gateway") -> None:
         self._gateway = gateway
         self._database = gateway.database
-        self._metrics = REGISTRY
-        if "PROMETHEUS_MULTIPROC_DIR" in os.environ:  # where all of this machine's processes keep theirs
-            self._metrics = CollectorRegistry()
-            MultiProcessCollector(self._metrics)  # type: ignore[no-untyped-call]
         session = "/v1/admin/sessions/{kind}/{id}"
         self.routes = [
-            Route("/metrics", self.metrics),
-            Route("/v1/admin/status", self.status),
-            Route("/v1/admin/deploy", self.deploy, methods=["POST"]),
             Route("/v1/admin/sessions", self.sessions),
             Route(session, self.inspect),
             Route(f"{session}/state", self.state_at),
@@ -70,31 +53,19 @@ class AdminRoutes:
             Route(f"{session}/import", self.import_, methods=["POST"]),
         ]
 
-    async def metrics(self, request: Request) -> Response:
-        if not self._gateway.gate.is_local:
-            await self._admit(request)
-        return Response(await asyncio.to_thread(generate_latest, self._metrics), media_type=CONTENT_TYPE_LATEST)
-
-    async def status(self, request: Request) -> Response:
-        await self._admit(request)
-        return _json(await cluster_status(self._database))
-
-    async def deploy(self, request: Request) -> Response:
-        await self._admit(request)
-        wish = read_json(await read_body(request, self._gateway.settings) or b"{}", _Deploy)
-        return _json({"release": await request_release(self._database, wish.release, rollback=wish.rollback)})
-
     async def sessions(self, request: Request) -> Response:
-        await self._admit(request)
+        await self._gateway.gate.admit_operator(request)
         query, limit = request.query_params, read_limit(request.query_params)
         after, text = (query.get(name, "").replace("\0", " ") for name in ("after", "q"))
         found = msgspec.json.decode(await self._database.pool.fetchval(SQL["sessions"], after, text, limit + 1))
-        return _json({"sessions": found[:limit], "next": found[limit - 1]["key"] if len(found) > limit else None})
+        return json_response(
+            {"sessions": found[:limit], "next": found[limit - 1]["key"] if len(found) > limit else None}
+        )
 
     async def inspect(self, request: Request) -> Response:
         route = self._gateway.route(await self._admit_to_session(request))
         answer = await route.call(link.Read(0, 0, OPERATOR, "inspect"))
-        return _json({"log": route.feed.log, "seq": answer.seq, **msgspec.json.decode(answer.body)})
+        return json_response({"log": route.feed.log, "seq": answer.seq, **msgspec.json.decode(answer.body)})
 
     async def state_at(self, request: Request) -> Response:
         key = await self._admit_to_session(request)
@@ -108,15 +79,10 @@ class AdminRoutes:
         return _Export(await anext(chunks), chunks)  # one chunk ahead, so that a refusal is still an error status
 
     async def import_(self, request: Request) -> Response:
-        return _json(await import_session(self._database, await self._admit_to_session(request), request.stream()))
-
-    async def _admit(self, request: Request) -> None:
-        (await self._gateway.gate.admit(request.headers, request.query_params)).require_operator()
+        return json_response(
+            await import_session(self._database, await self._admit_to_session(request), request.stream())
+        )
 
     async def _admit_to_session(self, request: Request) -> str:
-        await self._admit(request)
+        await self._gateway.gate.admit_operator(request)
         return session_key(request.path_params["kind"], request.path_params["id"])
-
-
-def _json(value: Any) -> Response:
-    return json_response(msgspec.json.encode(value))

@@ -18,7 +18,7 @@ from tenure_gateway.handshake import Handshake
 from tenure_gateway.http_connection import HttpConnection
 from tenure_gateway.releases import request_release
 from tenure_gateway.route import Route
-from tenure_gateway.web import web_app
+from tenure_gateway.web import WebServer, routes, web_app
 from tenure_protocol.database import DATABASE_ERRORS, Database
 from tenure_protocol.errors import Close, Rejected
 from tenure_protocol.process import Tasks, calm_the_collector, watch_loop
@@ -34,13 +34,6 @@ CONNECTIONS = Gauge("tenure_connections", "Open sockets and streams.", multiproc
 ROUTES = Gauge("tenure_routes", "Sessions that gateways are attached to.", multiprocess_mode="livesum")
 
 log = structlog.get_logger()
-
-
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """The gateway handles them, since uvicorn would drop every connection at once."""
-        yield
 
 
 class Gateway:
@@ -91,7 +84,7 @@ class Gateway:
         loop.add_signal_handler(signal.SIGHUP, lambda: self.tasks.spawn(self._deploy()))
         loop.add_signal_handler(signal.SIGTERM, self._stop, True)
         loop.add_signal_handler(signal.SIGINT, self._stop, False)
-        server = _Server(self._web_config())
+        server = WebServer(self._web_config())
         calm_the_collector()
         serving = self.tasks.spawn(server.serve([socket.socket(fileno=self._listener)]))
         self.tasks.spawn(watch_loop("gateway"))
@@ -112,7 +105,7 @@ class Gateway:
             gateway = self
 
         return uvicorn.Config(
-            web_app(self),
+            web_app(self.gate, routes(self)),
             http=Connected,
             ws=Handshake,
             interface="asgi3",

@@ -2,15 +2,14 @@
 
 import asyncio
 import sys
-from http import HTTPStatus
 from typing import TYPE_CHECKING, ClassVar
 
 import httptools
-import msgspec
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tenure_gateway.rate import RateLimit
-from tenure_protocol.errors import STATUS, Rejected
+from tenure_gateway.responses import turned_away
+from tenure_protocol.errors import Rejected
 
 if TYPE_CHECKING:
     from tenure_gateway.gateway import Gateway
@@ -92,14 +91,9 @@ class HttpConnection(HttpToolsProtocol):
         self.data_received(line + fields + b"\r\n" + rest)
 
     def _turn_away(self, refusal: Rejected) -> None:
-        if self.transport.is_closing():
-            return
-        status = HTTPStatus(STATUS[refusal.code])
-        body = msgspec.json.encode({"code": refusal.code, "message": refusal.message})
-        head = f"HTTP/1.1 {status.value} {status.phrase}\r\ncontent-type: application/json\r\nconnection: close\r\n"
-        head += "retry-after: 1\r\n" * refusal.retry + f"content-length: {len(body)}\r\n\r\n"
-        self.transport.write(head.encode() + body)
-        self.transport.close()
+        if not self.transport.is_closing():
+            self.transport.write(turned_away(refusal))
+            self.transport.close()
 
     def _await_head(self, extra: float = 0.0) -> None:
         self._got_head()

@@ -28,6 +28,8 @@ async def request_release(database: Database, name: str | None = None, *, rollba
     [(queued, alive)] = await database.pool.fetch(_SQL["backlog"])
     if queued >= MAX_QUEUED:
         raise Rejected("busy", f"{queued} releases are waiting to start. Try again once they have.")
+    if rollback and queued:
+        raise Rejected("busy", "A release is still starting. Roll back once it is live, if it is not abandoned.")
     if rollback:
         return await _request_rollback(database)
     if alive >= MAX_ALIVE:

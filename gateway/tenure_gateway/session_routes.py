@@ -21,6 +21,7 @@ from tenure_gateway.inputs import (
     read_number,
     session_key,
 )
+from tenure_gateway.responses import json_response
 from tenure_gateway.webhooks import WEBHOOK, Signatures
 from tenure_protocol import link, wire
 from tenure_protocol.errors import Close, Rejected
@@ -42,10 +43,6 @@ class _Action(msgspec.Struct):
 class _JobStatus(msgspec.Struct):
     status: str
     events: int
-
-
-def json_response(body: bytes, status: int = 200) -> Response:
-    return Response(body, status, {"cache-control": "no-store"}, "application/json")
 
 
 class SessionRoutes:

@@ -1,9 +1,13 @@
 """The HTTP application: its routes, who may call from where, and the shape of an error."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-import msgspec
 import structlog
+import uvicorn
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
@@ -12,24 +16,29 @@ from starlette.responses import Response
 from starlette.routing import Route, Router
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from tenure_gateway.access import Gate
 from tenure_gateway.admin_routes import AdminRoutes
+from tenure_gateway.cluster_routes import cluster_routes, healthz
 from tenure_gateway.pages import page_routes
-from tenure_gateway.session_routes import SessionRoutes, json_response
+from tenure_gateway.responses import error_response, json_response
+from tenure_gateway.session_routes import SessionRoutes
 from tenure_protocol.database import DATABASE_ERRORS
-from tenure_protocol.errors import STATUS, Rejected
+from tenure_protocol.errors import Rejected
 
 if TYPE_CHECKING:
     from tenure_gateway.gateway import Gateway
 
-APPLICATION_ERROR = 422
-
 log = structlog.get_logger()
 
 
-def routes(gateway: "Gateway") -> list[Route]:
-    async def healthz(request: Request) -> Response:
-        return json_response(b'{"status":"ok"}')
+class WebServer(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """They are left to the process, since uvicorn would drop every connection at once."""
+        yield
 
+
+def routes(gateway: "Gateway") -> list[Route]:
     async def readyz(request: Request) -> Response:
         gateway.check_room()
         if not gateway.directory.in_touch:
@@ -44,12 +53,18 @@ def routes(gateway: "Gateway") -> list[Route]:
             raise Rejected("unavailable", "No worker can be reached.")
         return json_response(worker.schema)
 
-    own = [Route("/healthz", healthz), Route("/readyz", readyz), Route("/v1/schema", schema)]
-    return [*SessionRoutes(gateway).routes, *own, *AdminRoutes(gateway).routes, *page_routes()]
+    metric_files = Path(os.environ.get("PROMETHEUS_MULTIPROC_DIR", ""))  # from the supervisor
+    return [
+        *SessionRoutes(gateway).routes,
+        Route("/readyz", readyz),
+        Route("/v1/schema", schema),
+        *cluster_routes(gateway.gate, gateway.database, gateway.settings, metric_files),
+        *AdminRoutes(gateway).routes,
+        *page_routes(),
+    ]
 
 
-def web_app(gateway: "Gateway") -> ASGIApp:
-    served = routes(gateway)
+def web_app(gate: Gate, served: list[Route]) -> ASGIApp:
     router = Router(served, redirect_slashes=False)
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
@@ -63,37 +78,27 @@ def web_app(gateway: "Gateway") -> ASGIApp:
         scope["app"] = app  # with this, the router raises for an unknown path and does not answer in plain text
         try:
             is_public = not scope["path"].startswith(("/v1/", "/metrics"))
-            gateway.gate.check_source(Headers(scope=scope), any_origin=is_public)
+            gate.check_source(Headers(scope=scope), any_origin=is_public)
             await router(scope, receive, watched_send)
         except Exception as error:
-            response = _error_response(error)
+            response = error_response(
+                _refusal_for(error), error.status_code if isinstance(error, HTTPException) else None
+            )
             if response.status_code == 405:  # the router knows the methods of only the first route with this path
                 here = [route for route in served if route.path_regex.match(scope["path"])]
                 response.headers["allow"] = ", ".join(sorted({each for route in here for each in route.methods or ()}))
             if not started:
                 await response(scope, receive, send)
 
-    if not gateway.gate.origins:
+    if not gate.origins:
         return app
     return CORSMiddleware(
         app,
-        allow_origins=gateway.gate.origins,
+        allow_origins=gate.origins,
         allow_methods=["GET", "POST", "DELETE"],
         allow_headers=["Authorization", "Idempotency-Key", "Last-Event-ID", "Cache-Control"],
         expose_headers=["Retry-After"],
     )
-
-
-def _error_response(error: Exception) -> Response:
-    refusal = _refusal_for(error)
-    body = msgspec.json.encode({"code": refusal.code, "message": refusal.message})
-    status = error.status_code if isinstance(error, HTTPException) else STATUS.get(refusal.code, APPLICATION_ERROR)
-    response = json_response(body, status)
-    if refusal.retry:
-        response.headers["retry-after"] = "1"
-    if status == 401:
-        response.headers["www-authenticate"] = "Bearer"
-    return response
 
 
 def _refusal_for(error: Exception) -> Rejected:

@@ -28,13 +28,16 @@ def check_key(session: str) -> str:
     return session
 
 
-def is_loopback(url: str) -> bool:
-    """A proxy named in the environment would take such an address for its own."""
-    host = urlsplit(url).hostname or ""
+def is_loopback(host: str) -> bool:
     try:
-        return ipaddress.ip_address(host).is_loopback
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
-        return host == "localhost"
+        return host.lower() == "localhost"
+
+
+def may_use_proxy(url: str) -> bool:
+    """A proxy named in the environment would take a loopback address for its own."""
+    return not is_loopback(urlsplit(url).hostname or "")
 
 
 def key_in_url(session: str) -> str:

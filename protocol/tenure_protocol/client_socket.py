@@ -1,7 +1,9 @@
 """One WebSocket of a client: opening it, and telling from the way it ended whether to open another."""
 
 import base64
+import json
 import time
+from contextlib import suppress
 from typing import cast
 from urllib.parse import urlencode
 
@@ -9,7 +11,7 @@ import msgspec
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
-from tenure_protocol.client_address import is_loopback
+from tenure_protocol.client_address import may_use_proxy
 from tenure_protocol.errors import Close, Rejected, is_final
 
 OPEN_TIMEOUT = 10.0
@@ -53,7 +55,7 @@ async def open_socket(url: str, session: str, query: dict[str, str], token: str 
             f"ws{url.removeprefix('http')}/v1/sessions/{session}/ws?{urlencode(query)}",
             additional_headers={"Authorization": f"Bearer {token}"} if token else None,
             create_connection=Socket,
-            proxy=None if is_loopback(url) else True,
+            proxy=may_use_proxy(url) or None,
             compression=None,
             max_size=None,  # any state that the server accepted can be joined
             ping_interval=None,
@@ -63,6 +65,8 @@ async def open_socket(url: str, session: str, query: dict[str, str], token: str 
     except InvalidStatus as error:
         status = error.response.status_code
         message = f"{url} answered with HTTP {status} instead of opening a WebSocket."
+        with suppress(ValueError, LookupError, TypeError):  # a proxy's page says nothing more
+            message += " " + json.loads(error.response.body)["message"]
         raise Rejected(_FINAL_STATUSES.get(status, "unavailable"), message) from None
     except (OSError, EOFError, WebSocketException) as error:
         raise Rejected("unavailable", f"Cannot connect to {url}: {str(error) or type(error).__name__}") from None

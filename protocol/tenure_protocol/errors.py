@@ -21,6 +21,7 @@ STATUS = {
     "unavailable": 503,
 }
 RETRYABLE = frozenset({"unavailable", "rate_limited", "busy"})
+CANNOT_START = 3  # the exit code of a gateway or worker that has printed a StartupError
 
 
 class Close(IntEnum):

@@ -7,6 +7,7 @@ import sys
 import sysconfig
 import threading
 import traceback
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -80,14 +81,20 @@ def configure_logging(settings: Settings) -> None:
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
     )
-    # Libraries log through the standard module, and below warning they print URLs and headers.
     handler = logging.StreamHandler()
+    handler.addFilter(partial(_is_worth_logging, re.split("[.:]", settings.app)[0]))
     handler.setFormatter(structlog.stdlib.ProcessorFormatter(processor=render, foreign_pre_chain=chain))
-    logging.basicConfig(handlers=[handler], level=max(level, logging.WARNING), force=True)
+    logging.basicConfig(handlers=[handler], level=level, force=True)
     logging.captureWarnings(True)
     # Python itself would print a traceback for these.
     threading.excepthook = lambda failure: _log_stray("thread_failed", failure.exc_value)
     sys.unraisablehook = lambda failure: _log_stray("finalizer_failed", failure.exc_value)
+
+
+def _is_worth_logging(application: str, record: logging.LogRecord) -> bool:
+    """Below warning, libraries print URLs and headers. The application may be installed among them."""
+    from_library = record.pathname.startswith(_LIBRARIES) or "-packages" in record.pathname
+    return record.levelno >= logging.WARNING or not from_library or record.name.partition(".")[0] == application
 
 
 def _log_stray(event: str, error: BaseException | None) -> None:

@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import resource
 import sys
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
@@ -13,11 +12,10 @@ import structlog
 import uvloop
 from prometheus_client import Gauge, Histogram
 
-from tenure_protocol.errors import StartupError
+from tenure_protocol.errors import CANNOT_START, StartupError
 from tenure_protocol.logs import configure_logging, redact
 from tenure_protocol.settings import Launch
 
-CANNOT_START = 3
 LATENCY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 log = structlog.get_logger()
@@ -58,9 +56,6 @@ async def wait_at_most(event: asyncio.Event, seconds: float) -> None:
 def run_child(main: Callable[[Launch], Coroutine[Any, Any, int]]) -> NoReturn:
     launch = Launch.from_environment()
     configure_logging(launch.settings)
-    with suppress(ValueError, OSError):
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     try:
         code = uvloop.run(main(launch))
     except StartupError as error:

@@ -22,6 +22,7 @@ def mint_token(
     """An HS256 JWT that lets `user` into `sessions`: each is `kind/id`, or a prefix of that ending in `*`."""
     import jwt  # slow to import, as it loads cryptography
 
+    secret = secret.strip()  # as the server does, since one read from a file ends in a newline
     if not secret:
         raise ValueError("The secret is empty. Pass the server's --jwt-secret.")
     if not isinstance(user, str) or not 0 < len(user) <= 256 or user.startswith("$"):

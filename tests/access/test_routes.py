@@ -107,7 +107,7 @@ async def call(http, server, route, key, token, *, in_query=False):
 
 
 def test_every_route_of_the_gateway_has_a_rule():
-    served = routes(SimpleNamespace(settings=Settings(), database=None))
+    served = routes(SimpleNamespace(settings=Settings(), database=None, gate=None))
     names = {f"{method} {route.path}" for route in served for method in route.methods - {"HEAD"}}
     assert {name for name in names if not name.startswith("GET /static/")} == {rule.split("?")[0] for rule in RULES}
 

@@ -97,9 +97,12 @@ async def test_a_deploy_and_a_gateway_kill_go_by_with_nothing_lost(tabs, server,
     try:
         for name in "abc":
             await set_value(ada, name, "1")
+        os.kill(server.pid, signal.SIGSTOP)  # or its successor could be up before the page is looked at
+        os.kill(gateway, signal.SIGKILL)
+        await expect(ada.locator("#status")).to_have_text("Reconnecting")
     finally:
         os.kill(gateway, signal.SIGKILL)
-    await expect(ada.locator("#status")).to_have_text("Reconnecting")
+        os.kill(server.pid, signal.SIGCONT)
     killed.open()
     await set_value(ada, "d", "1")
 

@@ -25,7 +25,7 @@ RULES = {}
 AFTERMATH = 30.0
 HARMLESS = ("deploy", "drop_clients", "fail_model")
 # Errors that an outage or a kill rightly causes in a process or a release that is just starting.
-_CUT_SHORT = ("a process could not start", "release abandoned", "deploy_not_requested")
+_CUT_SHORT = ("process_start_failed", "release_abandoned", "deploy_not_requested")
 _BY_A_FAULT = re.compile(r"Cannot use the database|signal 9|Connection|Timeout|CannotConnect|Shutdown")
 
 

@@ -210,7 +210,7 @@ BREACHES = {
     "a_handover_cuts_no_model_stream": {"it does": lambda s: s.lose_a_reply(released=True)},
     "the_logs_hold_no_unexpected_error": {
         "a failed task": lambda s: s.log(event="task_failed", error="ConnectionResetError"),
-        "a start that no fault broke": lambda s: s.log(event="a process could not start", error="KeyError: 'a'"),
+        "a start that no fault broke": lambda s: s.log(event="process_start_failed", error="KeyError: 'a'"),
         "a traceback": lambda s: s.evidence.logs.append("Traceback (most recent call last):"),
     },
     "the_model_api_accepts_every_request": {"a 400": lambda s: s.evidence.bad_requests.append("call 3: blank text")},

@@ -113,6 +113,8 @@ def test_an_address_beyond_loopback_needs_auth_or_a_flag_that_says_it_is_meant(h
         ({"workers": "0", "gateways": "0"}, "nothing to run"),
         ({"jwt_secret": "short"}, "at least 32 bytes"),
         ({"admin_token": "two words"}, "ASCII without spaces"),
+        ({"admin_token": "short", "host": "0.0.0.0", "jwt_secret": SECRET}, "16 characters"),
+        ({"link_cert": __file__}, "both --link-cert and --link-ca"),
         ({"link_ca": "missing.pem"}, "no file missing.pem"),
     ],
 )

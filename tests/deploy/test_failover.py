@@ -96,7 +96,7 @@ async def test_a_frozen_owner_is_replaced_and_commits_and_broadcasts_nothing_whe
         for witness in (writer, reader, *witnesses[2:6]):
             await witness.check(one)
         assert len(reader.replies) == 1
-    await until(lambda: "a worker exited with code 4" in one.logs())
+    await until(lambda: '"process": "worker", "how": "exited with code 4"' in one.logs())
 
 
 async def test_an_outage_of_the_database_loses_and_doubles_nothing_and_a_stream_outlasts_it(tmp_path, api):

@@ -1,13 +1,16 @@
 import asyncio
+import os
 import signal
 
 import pytest
 from websockets.asyncio.client import connect
 
+from tenure_protocol import mint_token
 from tests.deploy.programs import certificate
 from tests.deploy.scene import Witness, application, http, writing
 from tests.support.cluster import until
 from tests.support.relay import Relay
+from tests.support.stock import request
 
 
 async def joined_on(machine, through):
@@ -70,6 +73,29 @@ async def test_sigterm_waits_for_running_work_and_then_sends_clients_to_another_
         await raw.wait_closed()
         assert raw.close_code == 1012
     assert (await http(stays, "GET", "/v1/sessions/notes/busy/jobs/hold")).json()["status"] == "done"
+
+
+async def test_a_gateway_that_dies_during_a_drain_is_replaced(cluster):
+    goes = await cluster.start(application("one"))
+    async with Witness(goes.url, "notes/busy") as busy:
+        await busy.hold(let_go := cluster.folder / "let-go")
+        await cluster.start(application("one"), gateways=0)
+        goes.process.send_signal(signal.SIGTERM)
+        await until(lambda: cluster.fetch("SELECT FROM tenure.workers WHERE state = 'draining'"))
+        os.kill((await goes.gateway_pids())[0], signal.SIGKILL)
+        await asyncio.wait_for(busy.add(), 60)
+        let_go.touch()
+        assert await goes.exited() == 0
+
+
+async def test_a_machine_without_gateways_takes_the_same_tokens_for_the_operators_routes(cluster):
+    secret = "s" * 32
+    machine = await cluster.start(gateways=0, jwt_secret=secret)
+    for sessions, status in (("*", 200), ("notes/*", 403)):
+        token = mint_token(f"{secret}\n", "ops", sessions=sessions, access="admin")  # as read from a file
+        for path in ("/metrics", "/v1/admin/status"):
+            assert (await request("GET", f"{machine.url}{path}?token={token}")).status_code == status
+            assert (await request("GET", machine.url + path)).status_code == 401
 
 
 async def test_a_rolling_update_of_worker_only_machines_is_a_deploy_and_links_use_tls(cluster, tmp_path):

@@ -57,6 +57,15 @@ async def test_a_named_release_runs_in_its_own_environment_and_one_command_rolls
     assert missing.code == 1 and "There is no folder 'v3'" in missing.stderr
 
 
+async def test_a_rollback_during_a_start_is_refused_since_it_would_skip_the_good_release(server):
+    server.write(application("slow") + "\nimport time\nwhile not os.path.exists('go'): time.sleep(0.02)")
+    release = (await http(server, "POST", "/v1/admin/deploy", {})).json()["release"]
+    refused = await server.deploy(rollback=True, check=False)
+    server.write("", "go")
+    assert refused.code == 1 and "still starting" in refused.stderr
+    await until(lambda: server.cluster.fetch("SELECT FROM tenure.current_release WHERE id = $1", release))
+
+
 async def test_a_deploy_needs_the_token_and_never_takes_a_path_or_a_command(server):
     before = (await server.status())["releases"][-1]["id"]
     assert (await http(server, "POST", "/v1/admin/deploy", {}, admin=False)).status_code == 401

@@ -121,3 +121,45 @@ async def test_systemd_hears_when_the_server_is_ready(cluster):
         assert (await http(machine, "GET", "/healthz", admin=False)).status_code == 200
         assert await machine.stop(signal.SIGTERM) == 0
         assert await cluster.fetch("SELECT id FROM tenure.workers UNION SELECT id FROM tenure.machines") == []
+
+
+@pytest.mark.parametrize("nohup", [False, True])
+async def test_closing_the_terminal_never_deploys_although_the_output_goes_to_a_file(cluster, tmp_path, nohup):
+    outer, inner = pty.openpty()
+    log = tmp_path / "log"
+    command = [*["nohup"] * nohup, *TENURE, "up", "--port=0", "--workers=1", f"--database-url={cluster.database_url}"]
+    with log.open("wb") as output:
+        process = await asyncio.create_subprocess_exec(
+            "setsid",
+            "--ctty",
+            *command,
+            cwd=tmp_path,
+            env=clean_environment(),
+            stdin=inner,
+            stdout=output,
+            stderr=output,
+        )
+    os.close(inner)
+    try:
+        await until(lambda: '"ready"' in log.read_text())
+        os.close(outer)  # the kernel sends SIGHUP
+        if nohup:
+            assert (await run_tenure("status", cwd=tmp_path)).code == 0
+            process.send_signal(signal.SIGINT)
+        assert await asyncio.wait_for(process.wait(), 60) == 0
+        assert "deploy_requested" not in log.read_text()
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+
+
+async def test_the_applications_own_logging_is_shown_without_secrets_and_a_librarys_chatter_is_not(cluster):
+    chatter = """
+import json, logging, asyncio
+logging.getLogger(__name__).info("own line")
+asyncio.log.logger.handle(logging.LogRecord("asyncio", logging.INFO, asyncio.__file__, 1, "chatter", (), None))
+print(json.dumps({"level": "info", "event": "own json", "key": "sk-ant-hunter2-abc"}))
+"""
+    machine = await cluster.start(application("one") + chatter)
+    events = {line["event"]: line for line in map(json.loads, machine.logs().splitlines())}
+    assert "own line" in events and "chatter" not in events and events["own json"]["key"] == "***"

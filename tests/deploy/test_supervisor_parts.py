@@ -9,6 +9,7 @@ import pytest
 
 from tenure_deploy.cluster_view import Arrival, Machine, Member, Release, Step, View
 from tenure_deploy.coordinator import Contact
+from tenure_deploy.data_folder import DataFolder
 from tenure_deploy.log_stream import LogStream
 from tenure_deploy.sources import Sources
 from tenure_protocol.errors import StartupError
@@ -102,3 +103,9 @@ def test_a_stuck_log_reader_costs_counted_lines_and_blocks_nobody():
         events = [json.loads(each) for each in text.result().splitlines()]
     dropped = sum(event.get("lines", 0) for event in events)
     assert dropped > 500 and dropped + sum("lines" not in event for event in events) == 1000
+
+
+def test_a_made_admin_token_lasts_and_a_configured_one_ends_with_its_setting(tmp_path):
+    folder = DataFolder(tmp_path)
+    made, again, configured, after, later = (folder.settle_admin_token(each) for each in ("", "", "leaked", "", ""))
+    assert made == again and configured == "leaked" and "leaked" != after == later == folder.admin_token()

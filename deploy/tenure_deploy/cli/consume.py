@@ -20,21 +20,24 @@ _LINES = {
 
 
 def consume(
-    stream: Annotated[str, typer.Argument(metavar="STREAM", envvar="TENURE_STREAM", help="The stream's key.")],
+    stream: Annotated[str, typer.Argument(metavar="STREAM", envvar="TENURE_CONSUME_STREAM", help="The stream's key.")],
     redis_url: Annotated[
         str, typer.Option(envvar="TENURE_REDIS_URL", help="The Redis server.")
     ] = "redis://127.0.0.1:6379",
     group: Annotated[
-        str, typer.Option(envvar="TENURE_GROUP", help="The consumer group. A new one starts at the first entry.")
+        str,
+        typer.Option(envvar="TENURE_CONSUME_GROUP", help="The consumer group. A new one starts at the first entry."),
     ] = "tenure",
     set_aside: Annotated[
         str,
         typer.Option(
-            envvar="TENURE_SET_ASIDE", show_default="STREAM:dead", help="The stream for entries that can never apply."
+            envvar="TENURE_CONSUME_SET_ASIDE",
+            show_default="STREAM:dead",
+            help="The stream for entries that can never apply.",
         ),
     ] = "",
     concurrency: Annotated[
-        int, typer.Option(min=1, max=64, envvar="TENURE_CONCURRENCY", help="Sessions to deliver to at once.")
+        int, typer.Option(min=1, max=64, envvar="TENURE_CONSUME_CONCURRENCY", help="Sessions to deliver to at once.")
     ] = 16,
     once: Annotated[bool, typer.Option("--once", show_default="off", help="Exit when no entry is left.")] = False,
     as_json: AsJson = False,

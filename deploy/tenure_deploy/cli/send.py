@@ -11,6 +11,7 @@ import typer
 
 from tenure_deploy.cli.common import AsJson, SessionKey, User, find_server_as, show, show_json
 from tenure_deploy.cli.server import DEFAULT_DATA_DIR, DataDir, Token, Url
+from tenure_protocol.client_address import key_in_url
 from tenure_protocol.errors import Rejected, TenureError
 
 
@@ -42,7 +43,7 @@ def send(
         raise TenureError("--id travels in a header, so it must be at most 128 ASCII characters.")
     id = id or uuid.uuid4().hex
     server = find_server_as(user, data_dir, url, token)
-    path = f"/v1/sessions/{session}/actions" + (f"?{urlencode({'user': user})}" if user else "")
+    path = f"/v1/sessions/{key_in_url(session)}/actions" + (f"?{urlencode({'user': user})}" if user else "")
     try:
         answer = server.request("POST", path, body, {"Idempotency-Key": id})
     except Rejected as refusal:

@@ -1,27 +1,27 @@
 """How every command finds a server: a local one by its data folder, a remote one by URL and token."""
 
 import json
-import os
 from dataclasses import dataclass, field
 from typing import Annotated, Any
-from urllib.parse import urlsplit
 
 import typer
 
-from tenure_deploy.configuration import is_loopback
 from tenure_deploy.data_folder import DataFolder
-from tenure_protocol.errors import Rejected, StartupError
+from tenure_protocol.client_address import server_url
+from tenure_protocol.errors import StartupError
 from tenure_protocol.settings import Settings
 
 DEFAULT_DATA_DIR = Settings().data_dir
-_TIMEOUT = 40.0  # longer than a gateway waits before it answers `unavailable`
 
 DataDir = Annotated[str, typer.Option("--data-dir", envvar="TENURE_DATA_DIR", help="A local server's data folder.")]
 Url = Annotated[
     str, typer.Option("--url", envvar="TENURE_URL", show_default="the local server", help="A remote server's URL.")
 ]
 Token = Annotated[
-    str, typer.Option("--token", envvar="TENURE_TOKEN", show_default="the admin token", help="The token to present.")
+    str,
+    typer.Option(
+        "--token", envvar="TENURE_TOKEN", show_default="a local server's admin token", help="The token to present."
+    ),
 ]
 
 
@@ -32,37 +32,16 @@ class Server:
 
     def request(self, method: str, path: str, body: object = None, headers: dict[str, str] | None = None) -> Any:
         """The answer's JSON. Raises Rejected with the server's error, or `unavailable` if there was no answer."""
-        import http.client
-        import urllib.error
-        import urllib.request
+        import asyncio
 
-        request = urllib.request.Request(
-            self.url + path,
-            data=None if body is None else json.dumps(body).encode(),
-            headers={"Content-Type": "application/json", **(headers or {})},
-            method=method,
-        )
-        if self.token:
-            request.add_unredirected_header("Authorization", f"Bearer {self.token}")
-        proxies: dict[str, str] | None = {} if is_loopback(urlsplit(self.url).hostname or "") else None
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler(proxies))
-        try:
-            with opener.open(request, timeout=_TIMEOUT) as response:
-                return json.loads(response.read() or b"null")
-        except urllib.error.HTTPError as error:
-            raise self._refusal(error.code, error.read()) from None
-        except (OSError, http.client.HTTPException) as error:
-            reason = getattr(error, "reason", error)
-            raise Rejected("unavailable", f"Cannot reach {self.url}: {reason}. Is the server running?") from None
-        except ValueError:
-            raise Rejected("bad_message", f"{self.url} did not answer with JSON. Is it a Tenure server?") from None
+        from tenure_deploy.api_client import ApiClient
 
-    def _refusal(self, status: int, body: bytes) -> Rejected:
-        try:
-            answer = json.loads(body)
-            return Rejected(answer["code"], answer["message"])
-        except (ValueError, KeyError, TypeError):  # a proxy's page
-            return Rejected("unavailable" if status >= 500 else "bad_message", f"{self.url} answered HTTP {status}.")
+        async def ask() -> Any:
+            async with ApiClient(self.url, self.token) as api:
+                content = None if body is None else json.dumps(body).encode()
+                return await api.request(method, path, content, {"Content-Type": "application/json", **(headers or {})})
+
+        return asyncio.run(ask())
 
 
 def find_server(data_dir: str, url: str, token: str) -> Server:
@@ -71,7 +50,10 @@ def find_server(data_dir: str, url: str, token: str) -> Server:
     if not (token.isascii() and token.isprintable()):
         raise StartupError("--token holds characters that no token has. Check how it was copied.")
     if url:
-        return Server(_base_url(url), token or os.environ.get("TENURE_ADMIN_TOKEN", "").strip())
+        try:
+            return Server(server_url(url), token)
+        except ValueError as error:
+            raise StartupError(f"--url: {error}") from None
     folder = DataFolder(data_dir)
     try:
         address, token = folder.address(), token or folder.admin_token()
@@ -82,15 +64,3 @@ def find_server(data_dir: str, url: str, token: str) -> Server:
             f"No server is running from {folder.path}. Start one with `tenure up`, or pass --data-dir or --url."
         )
     return Server(address["url"], token)
-
-
-def _base_url(url: str) -> str:
-    url = url.strip().rstrip("/")
-    try:
-        parts = urlsplit(url if "://" in url else f"http://{url}")
-        scheme = {"ws": "http", "wss": "https"}.get(parts.scheme, parts.scheme)
-        if scheme in ("http", "https") and parts.hostname and parts.port != 0 and parts.username is None:
-            return f"{scheme}://{parts.netloc}{parts.path.rstrip('/')}"
-    except ValueError:
-        pass
-    raise StartupError("--url must look like https://tenure.example.com or http://127.0.0.1:8700.")

@@ -45,6 +45,5 @@ def sessions(
         show(f"For more, pass --after {cursor} or --limit 0.")
 
 
-def _local_time(at: str | float) -> str:
-    moment = datetime.fromisoformat(at) if isinstance(at, str) else datetime.fromtimestamp(at)
-    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
+def _local_time(at: str) -> str:
+    return f"{datetime.fromisoformat(at).astimezone():%Y-%m-%d %H:%M:%S}"

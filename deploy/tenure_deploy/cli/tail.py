@@ -10,6 +10,7 @@ import typer
 from tenure_deploy.cli.common import AsJson, SessionKey, User, find_server_as, show, show_json
 from tenure_deploy.cli.narrator import Narrator
 from tenure_deploy.cli.server import DEFAULT_DATA_DIR, DataDir, Server, Token, Url
+from tenure_protocol.client_address import key_in_url
 
 
 def tail(
@@ -27,7 +28,7 @@ def tail(
     server = find_server_as(user, data_dir, url, token)
     if once:
         query = f"?{urlencode({'user': user})}" if user else ""
-        sync = {"type": "sync", **server.request("GET", f"/v1/sessions/{session}{query}")}
+        sync = {"type": "sync", **server.request("GET", f"/v1/sessions/{key_in_url(session)}{query}")}
         return show_json(sync) if as_json else show(Narrator(session).tell(sync).rstrip("\n"))
     with suppress(KeyboardInterrupt):
         asyncio.run(_follow(server, session, user, as_json))

@@ -57,10 +57,10 @@ class Breaker:
         self._next_probe = self._clock.now() + COOL_DOWN
         if self._failures == FAILED_CALLS:
             OPEN.set(1)
-            log.warning("the model keeps failing; calls are refused for a while", code=error.code)
+            log.warning("breaker_opened", code=error.code)
 
     def _answered(self) -> None:
         if self._failures >= FAILED_CALLS:
             OPEN.set(0)
-            log.info("the model answers again")
+            log.info("breaker_closed")
         self._failures = 0

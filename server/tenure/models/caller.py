@@ -87,7 +87,7 @@ class Caller:
                 pause = _pause(tries, error.retry_after)
                 if not error.transient or tries >= self._attempts or self._clock.now() + pause >= end:
                     raise
-                log.info("retrying a model call", code=error.code, attempt=tries, pause=round(pause, 2))
+                log.info("model_call_retried", code=error.code, attempt=tries, pause=round(pause, 2))
             if text.delivered:
                 on_retry()
             await self._clock.sleep(pause)
@@ -103,7 +103,7 @@ class Caller:
             raise
         except Exception as error:
             # The error's own text may quote the request or a key, so it goes to the log alone.
-            log.exception("a model call failed unexpectedly")
+            log.exception("model_call_failed")
             usage.estimated = True
             raise ModelError("internal", f"The model call failed with {type(error).__name__}.") from error
         except BaseException:

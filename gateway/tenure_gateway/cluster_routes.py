@@ -1,0 +1,57 @@
+"""The routes that every machine serves, with or without gateways: liveness, metrics, status and deploys."""
+
+import asyncio
+from pathlib import Path
+
+import msgspec
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client.multiprocess import MultiProcessCollector
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from tenure_gateway.access import Gate
+from tenure_gateway.inputs import read_body, read_json
+from tenure_gateway.releases import cluster_status, request_release
+from tenure_gateway.responses import json_response
+from tenure_protocol.database import Database
+from tenure_protocol.settings import Settings
+
+
+class _Deploy(msgspec.Struct, forbid_unknown_fields=True):
+    release: str | None = None
+    rollback: bool = False
+
+
+async def healthz(request: Request) -> Response:
+    return json_response({"status": "ok"})
+
+
+def cluster_routes(gate: Gate, database: Database, settings: Settings, metric_files: Path) -> list[Route]:
+    """`metric_files` is the folder in which all of this machine's processes keep theirs."""
+
+    def collect() -> bytes:
+        registry = CollectorRegistry()
+        MultiProcessCollector(registry, str(metric_files))  # type: ignore[no-untyped-call]
+        return generate_latest(registry)
+
+    async def metrics(request: Request) -> Response:
+        if not gate.is_local:
+            await gate.admit_operator(request)
+        return Response(await asyncio.to_thread(collect), media_type=CONTENT_TYPE_LATEST)
+
+    async def status(request: Request) -> Response:
+        await gate.admit_operator(request)
+        return json_response(await cluster_status(database))
+
+    async def deploy(request: Request) -> Response:
+        await gate.admit_operator(request)
+        wish = read_json(await read_body(request, settings) or b"{}", _Deploy)
+        return json_response({"release": await request_release(database, wish.release, rollback=wish.rollback)})
+
+    return [
+        Route("/healthz", healthz),
+        Route("/metrics", metrics),
+        Route("/v1/admin/status", status),
+        Route("/v1/admin/deploy", deploy, methods=["POST"]),
+    ]
