@@ -68,6 +68,7 @@ async def neighbour_stall(plan: Plan) -> AsyncIterator[Finding]:
             samples = {
                 f"{SNAPSHOTS} snapshots": await during(_write_until_snapshots(server, session, writer)),
                 f"{JOINS} joins": await during(_join_one_by_one(server, session)),
+                f"{CROWD} simultaneous joins": await during(_join_together(server, session)),
             }
             await neighbour.finish()
     for cause, sample in samples.items():
@@ -102,6 +103,11 @@ async def _join_one_by_one(server: Tenure, session: str) -> None:
         async with gather(server.port, [session], size=ACTION) as crowd:
             await crowd.start(count=1, keys=LARGE)  # so that the next join needs a new encoding
             await crowd.finish()
+
+
+async def _join_together(server: Tenure, session: str) -> None:
+    async with gather(server.port, [session], clients=CROWD, writers=0, at_once=CROWD):
+        pass
 
 
 async def _write_until_snapshots(server: Tenure, session: str, writer: Crowd) -> None:

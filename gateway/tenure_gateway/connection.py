@@ -40,7 +40,7 @@ class Connection(ABC):
         self.presence: bytes | None = None
         self.held: list[bytes] = []  # messages that must not overtake the diffs before them
         self._expiry: asyncio.TimerHandle | None = None
-        self._next_beat = asyncio.get_running_loop().call_later(gateway.settings.heartbeat, self._beat)
+        gateway.heartbeats.add(self)
         self.set_grant(grant)
         gateway.connections.add(self)
         self.route.connections.add(self)
@@ -119,13 +119,9 @@ class Connection(ABC):
         if self.ended:
             return
         self.ended = True
-        self._next_beat.cancel()
+        self.gateway.heartbeats.remove(self)
         if self._expiry is not None:
             self._expiry.cancel()
         self.say_goodbye(code, refusal)
         self.gateway.connections.discard(self)
         self.route.leave(self)
-
-    def _beat(self) -> None:
-        self._next_beat = asyncio.get_running_loop().call_later(self.gateway.settings.heartbeat, self._beat)
-        self.keep_alive()

@@ -24,6 +24,8 @@ Framing = Callable[[str, int, list[bytes]], bytes]
 PAGE = 1000
 PAGE_BYTES = 512 * 1024
 STATE_BYTES_PER_SECOND = 20e6  # asked of a worker, so that clients who join together share one encoding
+SOCKET_BUFFER = 4 * 1024 * 1024
+WRITE_BYTES_PER_SECOND = 1e9
 KEEP_SYNC = 2.0
 NOWHERE = -1  # the seq of a client whose copy is of no use
 
@@ -52,6 +54,7 @@ class Feed:
         self._recent_bytes = 0
         self._sync: Sync | None = None
         self._next_sync_at = 0.0
+        self._rewinds = 0
         self._reads: dict[int, asyncio.Future[Answer]] = {}  # under way, by their `after`; NOWHERE for the state
 
     def publish(self, seq: int, diffs: list[bytes]) -> None:
@@ -81,6 +84,7 @@ class Feed:
         if (log, seq) != (self.log, self.head):
             self._recent, self._recent_bytes, self._sync = [], 0, None
             if seq < self.head:  # the database was put back to an earlier time
+                self._rewinds += 1
                 for connection in (*self.live, *self.behind):
                     connection.seq = NOWHERE
             self.log, self.head = log, seq
@@ -138,7 +142,13 @@ class Feed:
         assert after is not None
         diffs = await self._diffs_after(after)
         if diffs is None or connection.seq == NOWHERE:
-            sync = await self.sync()
+            sync, rewinds = await self.sync(), self._rewinds
+            if len(sync.state) > PAGE_BYTES:
+                # Each write copies megabytes into the kernel. A crowd's, in one turn of the loop, would stop all else.
+                async with self._route.gateway.large_writes:
+                    await asyncio.sleep(min(len(sync.state), SOCKET_BUFFER) / WRITE_BYTES_PER_SECOND)
+                if self._rewinds != rewinds:
+                    return await self._send_page(connection, opening)
             connection.seq = sync.seq
             return connection.write(sync.framed(connection.framing))
         if opening:

@@ -15,6 +15,7 @@ from tenure_gateway.access import Gate
 from tenure_gateway.connection import Connection
 from tenure_gateway.directory import Directory
 from tenure_gateway.handshake import Handshake
+from tenure_gateway.heartbeats import Heartbeats
 from tenure_gateway.http_connection import HttpConnection
 from tenure_gateway.releases import request_release
 from tenure_gateway.route import Route
@@ -27,6 +28,7 @@ from tenure_protocol.settings import Launch
 SWEEP_INTERVAL = 0.25
 # Sockets are closed at this pace, so that the other gateways are not met by all their clients at once.
 DRAIN_BATCH, DRAIN_INTERVAL = 100, 0.05
+HANDSHAKES_A_TURN = 16
 LAST_ANSWERS = 2.0
 KEEP_ALIVE = 75  # longer than a proxy keeps an idle connection, so that it never reuses one that we just closed
 
@@ -44,6 +46,9 @@ class Gateway:
         self.gate = Gate(launch.settings)
         self.directory = Directory(launch, database, self.tasks)
         self.connections: set[Connection] = set()
+        self.heartbeats = Heartbeats(launch.settings.heartbeat)
+        self.handshakes = asyncio.Semaphore(HANDSHAKES_A_TURN)
+        self.large_writes = asyncio.Lock()  # held by the connection whose turn it is to be sent a large sync
         self.routes: dict[str, Route] = {}
         self.waiting: set[Route] = set()  # those that may have unanswered requests
         self._listener = launch.listener
@@ -88,7 +93,12 @@ class Gateway:
         calm_the_collector()
         serving = self.tasks.spawn(server.serve([socket.socket(fileno=self._listener)]))
         self.tasks.spawn(watch_loop("gateway"))
-        duties = [self.directory.run(lambda: len(self.connections)), self._sweep(), self._drain(server)]
+        duties = [
+            self.directory.run(lambda: len(self.connections)),
+            self.heartbeats.run(),
+            self._sweep(),
+            self._drain(server),
+        ]
         try:
             # Only `_drain` returns. If another ends, it has failed, and the gateway must not limp on without it.
             done, _ = await asyncio.wait([serving, *map(self.tasks.spawn, duties)], return_when=asyncio.FIRST_COMPLETED)

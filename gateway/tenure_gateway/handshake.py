@@ -51,6 +51,8 @@ class Handshake(asyncio.Protocol):
 
     async def _open(self, data: bytes) -> None:
         try:
+            async with self._gateway.handshakes:  # a crowd comes in over many turns, between others' actions
+                await asyncio.sleep(0)
             await self._answer(data)
         except Exception as error:  # nothing else would ever close a connection that is not being read
             log.error("handshake_failed", exc_info=error)

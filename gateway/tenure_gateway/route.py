@@ -66,6 +66,7 @@ class Route:
         self._queued: deque[_Pending] = deque()
         self._sent: dict[int, _Pending] = {}  # by ticket, in order
         self._sent_bytes = 0
+        self._pieces: dict[int, list[bytes]] = {}  # of large answers, by ticket
         self._tickets = 0
 
     # From the clients.
@@ -142,6 +143,8 @@ class Route:
     def receive(self, message: link.ToGateway) -> None:
         if isinstance(message, link.Output):
             self._output(message)
+        elif isinstance(message, link.Piece):
+            self._pieces.setdefault(message.ticket, []).append(message.data)
         elif isinstance(message, link.Attendance):
             self.roster.update(message.clients)
         elif isinstance(message, link.Attached):
@@ -168,6 +171,8 @@ class Route:
                 if worker.wants_sample:
                     worker.wants_sample = False
                     ACK_SECONDS.observe(time.monotonic() - since)
+            elif answer.ticket in self._pieces:
+                answer.body = b"".join(self._pieces.pop(answer.ticket))
             if asker is not None and not isinstance(request, link.Leave):
                 asker.answered(request, answer)
         self.feed.publish(output.seq, output.diffs)
@@ -258,7 +263,7 @@ class Route:
         self._link, self._attached = None, False
         unanswered = [each for each in self._sent.values() if each[1] is not None and each[2] != REJOIN]
         self._queued.extendleft(reversed(unanswered))
-        self._sent, self._sent_bytes = {}, 0
+        self._sent, self._sent_bytes, self._pieces = {}, 0, {}
 
     def _try_again(self) -> None:
         self._attempts += 1

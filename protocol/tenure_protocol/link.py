@@ -152,4 +152,11 @@ class Description(_Message, tag=107):
     schema: bytes
 
 
-ToGateway = Attached | Moved | Refused | Output | Attendance | Ejected | Description
+class Piece(_Message, tag=108):
+    """The next part of a large answer's body. The Answer itself comes last, without one."""
+
+    ticket: int
+    data: bytes
+
+
+ToGateway = Piece | Attached | Moved | Refused | Output | Attendance | Ejected | Description

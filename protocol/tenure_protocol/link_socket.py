@@ -98,16 +98,16 @@ class LinkSocket(asyncio.Protocol, Generic[In, Out]):
                 return self._refuse("a frame is too long")
             if len(inbound) < 4 + size:
                 return
-            frame = inbound[4 : 4 + size]
-            del inbound[: 4 + size]
             if not self.is_open:
-                self._shake_hands(bytes(frame))
-            elif frame:
+                self._shake_hands(bytes(inbound[4 : 4 + size]))
+            elif size:
                 try:
-                    messages = self._decode(frame)
+                    with memoryview(inbound)[4 : 4 + size] as frame:  # a copy of a large state would stall the loop
+                        messages = self._decode(frame)
                 except (msgspec.DecodeError, UnicodeError, RecursionError):
                     return self._refuse("a frame cannot be read")
                 self.received(messages)
+            del inbound[: 4 + size]
 
     def _shake_hands(self, frame: bytes) -> None:
         if not self._peer_greeting:

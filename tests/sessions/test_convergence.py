@@ -1,7 +1,9 @@
 """One order, stored before seen, and once: many edits from clients that come and go."""
 
 import asyncio
+import os
 import random
+import signal
 from collections import Counter
 
 from tests.support.cluster import Cluster
@@ -95,3 +97,25 @@ async def test_every_copy_equals_a_fresh_sync_and_the_state_after_a_crash(tmp_pa
 
         await machine.restart()
         assert await fresh(machine, "pad/p") == truth
+
+
+async def test_a_crowd_that_joins_a_large_state_during_writes_and_a_failover_converges(cluster):
+    machine, key = await cluster.start(workers=2, rate_limit=0), "workspace/large"
+
+    async def visit():
+        async with join(machine, key) as client:
+            while "end" not in client.copy.state["app"]["values"]:
+                await client.receive()
+            return client.copy.state
+
+    async with join(machine, key) as writer:
+        for n in range(4):  # large enough to cross the link in pieces, and to be written to one client at a time
+            await writer.act("set", key=f"block{n}", value=f"{n}é" * 100_000)
+        owner, visits = await cluster.owner(key), []
+        for n in range(30):
+            visits.append(asyncio.create_task(visit()))
+            await writer.act("set", key=f"k{n}", value=n)
+            if n == 15:
+                os.kill(owner["pid"], signal.SIGKILL)
+        await writer.act("set", key="end", value=True)
+        assert await asyncio.gather(*visits) == [(await fresh(machine, key))["state"]] * 30

@@ -35,6 +35,9 @@ class Channel(Protocol):
 
     def send(self, message: ToGateway) -> None: ...
 
+    def reply(self, answer: Answer) -> None:
+        """Send an answer that belongs to no batch, and that later diffs may overtake."""
+
 
 class Batch:
     """Entries that are not committed yet, and everything that must not be seen before they are."""

@@ -42,13 +42,15 @@ def join(actor: "Actor", channel: Channel, request: link.Join) -> Answer:
 
 
 def read(actor: "Actor", channel: Channel, request: link.Read) -> Answer | None:
-    """None if the answer is in the store, from where the host sends it."""
+    """None if the answer may be large, and goes by itself once all that it shows is stored."""
     authorize(actor, request.user, None)
     ledger = actor.ledger
     if request.what == "head":
         return Answer(request.ticket, ledger.seq, b"")
     if request.what == "state":
-        return Answer(request.ticket, ledger.seq, msgspec.json.encode(ledger.document.public))
+        state = msgspec.json.encode(ledger.document.public)
+        ledger.once_stored(partial(channel.reply, Answer(request.ticket, ledger.seq, state)))
+        return None
     if request.what == "inspect":
         return Answer(request.ticket, ledger.seq, msgspec.json.encode(_inspection(actor)))
     job = ledger.document.public["jobs"].get(request.job)

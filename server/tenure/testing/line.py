@@ -71,6 +71,9 @@ class Line:
             for encoded in message.diffs if self.joined else ():
                 self._apply(encoded)
 
+    def reply(self, answer: Answer) -> None:
+        self._answered(answer)
+
     def _ask(self, request: link.Request) -> asyncio.Future[Answer]:
         answered: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
         self._unanswered[request.ticket] = request, answered

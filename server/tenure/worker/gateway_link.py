@@ -1,5 +1,6 @@
 """A worker's end of its link to one gateway."""
 
+import asyncio
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -7,11 +8,13 @@ import msgspec
 from tenure.worker.resident import Resident
 from tenure_protocol import link
 from tenure_protocol.errors import Rejected
-from tenure_protocol.link import ToGateway, ToWorker
+from tenure_protocol.link import Answer, ToGateway, ToWorker
 from tenure_protocol.link_socket import LinkSocket
 
 if TYPE_CHECKING:
     from tenure.worker.worker import Worker
+
+PIECE = 256 * 1024
 
 _decode = msgspec.msgpack.Decoder(list[ToWorker]).decode
 
@@ -25,6 +28,24 @@ class GatewayChannel:
         self.resident = resident
         self.send = gateway.send
 
+    def reply(self, answer: Answer) -> None:
+        if len(answer.body) > PIECE:
+            self._link.tasks.spawn(self._reply_in_pieces(answer))
+        else:
+            self.send(link.Output(self.number, 0, [], [answer]))
+
+    async def _reply_in_pieces(self, answer: Answer) -> None:
+        """So that the other sessions' acks need not wait behind megabytes of this one's state."""
+        body, answer.body = answer.body, b""
+        for start in range(0, len(body), PIECE):
+            self.send(link.Piece(self.number, answer.ticket, body[start : start + PIECE]))
+            await asyncio.sleep(0)
+            while self._link.is_open and self._link.transport.get_write_buffer_size():  # noqa: ASYNC110
+                await asyncio.sleep(0.001)
+            if self.number not in self._link.channels:
+                return
+        self.reply(answer)
+
     def close(self, farewell: ToGateway) -> None:
         del self._link.channels[self.number]
         self.send(farewell)
@@ -34,6 +55,7 @@ class GatewayLink(LinkSocket[ToWorker, ToGateway]):
     def __init__(self, worker: "Worker", secret: str) -> None:
         super().__init__("worker", worker.launch.id, secret, _decode)
         self._host = worker
+        self.tasks = worker.tasks
         self.channels: dict[int, GatewayChannel] = {}
 
     def opened(self) -> None:
@@ -51,7 +73,7 @@ class GatewayLink(LinkSocket[ToWorker, ToGateway]):
                 if (channel := self.channels.get(message.channel)) is None:
                     continue
                 if message.keep:
-                    self._host.tasks.spawn(channel.resident.post_keyed(channel, message))
+                    self.tasks.spawn(channel.resident.post_keyed(channel, message))
                 else:
                     channel.resident.post(channel, message)
             elif isinstance(message, link.Attach):

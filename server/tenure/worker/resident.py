@@ -22,7 +22,7 @@ from tenure.worker.reads import read_stored
 from tenure_protocol import link
 from tenure_protocol.database import DATABASE_ERRORS
 from tenure_protocol.errors import Rejected
-from tenure_protocol.link import Answer, Attached, Moved, Output, Refused
+from tenure_protocol.link import Answer, Attached, Moved, Refused
 
 if TYPE_CHECKING:
     from tenure.worker.gateway_link import GatewayChannel
@@ -101,7 +101,7 @@ class Resident:
         try:
             records = await self._store.records(self._claim.id, stream)
         except DATABASE_ERRORS:
-            self._reply(channel, Answer.refusing(act.ticket, _database_is_down()))
+            channel.reply(Answer.refusing(act.ticket, _database_is_down()))
         else:
             self.post(channel, Keyed(act, records[0].body if records else None))
 
@@ -118,7 +118,7 @@ class Resident:
                 answer = Answer.refusing(request.ticket, refusal)
             except DATABASE_ERRORS:
                 answer = Answer.refusing(request.ticket, _database_is_down())
-            self._reply(channel, answer)
+            channel.reply(answer)
 
         self._worker.tasks.spawn(read())
 
@@ -127,7 +127,7 @@ class Resident:
             await self._flush()
             if not await _insist(partial(self._store.erase, self._claim)):
                 return self._gone(Moved)
-            self._reply(channel, Answer(ticket, 0, b""))
+            channel.reply(Answer(ticket, 0, b""))
             self._gone(partial(Refused, code="not_found", message="The session was deleted."))
 
         if self._begin_leaving():
@@ -187,7 +187,7 @@ class Resident:
         for channel, answers in self._in_flight[0].answers.items():
             for answer in answers:
                 stands = not answer.code and answer.seq <= self._in_flight[0].seq - len(self._in_flight[0].diffs)
-                self._reply(channel, answer if stands else Answer.refusing(answer.ticket, refusal))
+                channel.reply(answer if stands else Answer.refusing(answer.ticket, refusal))
         self._abandon()
 
     # From the worker.
@@ -258,9 +258,6 @@ class Resident:
         assert self.actor is not None
         channel.send(Attached(channel.number, self.log, self.actor.stored_seq))
         self.actor.members.attach(channel)
-
-    def _reply(self, channel: Channel, answer: Answer) -> None:
-        channel.send(Output(channel.number, 0, [], [answer]))
 
     async def _save(self, snapshot: Snapshot) -> None:
         assert self.actor is not None

@@ -129,6 +129,7 @@ class Worker:
         failing = False
         while True:
             terminated = self._terminated
+            SESSIONS.set(len(self.residents))
             try:
                 await self.lease.renew(len(self.residents), draining=terminated)
                 failing = False
@@ -170,7 +171,7 @@ class Worker:
                     return
             elif self.drain.wanted and not self.residents and await self._is_dispensable():
                 return
-            patience = 0.1 if self.drain.wanted else min(1.0, max(0.05, self.launch.settings.idle_timeout))
+            patience = 0.1 if self.drain.wanted else min(5.0, max(0.05, self.launch.settings.idle_timeout / 4))
             await wait_at_most(self._look_now, 0.005 if more else patience)
 
     async def _is_dispensable(self) -> bool:
@@ -184,7 +185,6 @@ class Worker:
 
     async def _watch(self) -> None:
         while True:
-            SESSIONS.set(len(self.residents))
             long_ago = time.time() - STUCK_AFTER
             actors = (resident.actor for resident in self.residents.values())
             stuck = {actor.ledger.key for actor in actors if actor and actor.assistant.active_since < long_ago}
@@ -192,7 +192,7 @@ class Worker:
                 log.warning("session_stuck", session=key, seconds=STUCK_AFTER)
             self._stuck = stuck
             STUCK.set(len(stuck))
-            await asyncio.sleep(2)
+            await asyncio.sleep(STUCK_AFTER / 20)
 
     def _pause_intake(self, paused: bool) -> None:
         for gateway in self.links:
