@@ -107,3 +107,20 @@ async def test_it_deploys_and_follows_the_drain(tabs, server, model, session):
         gate.open()
         await expect(page.locator("#releases .badge")).to_have_text(["current", "retired"])
         await expect(page.locator("#workers tr")).to_have_count(1)
+
+        await press(page, "Roll back")
+        await page.get_by_role("dialog").get_by_role("button", name="Roll back").click()
+        await expect(page.locator("#releases .badge")).to_have_text(["current", "retired", "retired"])
+        assert (await server.status())["releases"][-1]["cause"] == "rollback"
+
+
+async def test_it_pages_through_the_sessions_that_match(tabs, server, session):
+    keys = [f"workspace/{session}-{n:02}" for n in range(27)]
+    for key in keys:
+        async with Client(server.url, key):
+            pass
+    page = await tabs.open(f"{server.url}/inspect#token={server.admin_token}")
+    await page.locator("#search").fill(session)
+    for button, shown in (("#next", keys[:25]), ("#previous", keys[25:]), ("#next", keys[:25])):
+        await expect(page.locator("#sessions .clip")).to_have_text(shown)
+        await page.locator(button).click()

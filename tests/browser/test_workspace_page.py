@@ -11,6 +11,7 @@ from tenure_protocol import Client
 from tests.browser.steps import answer, create_file, draft, overflows, press, said, say, set_value, stored
 from tests.support.cluster import until
 from tests.support.model_server import Gate, Stall, Status, Tool, paced
+from tests.support.stock import request
 
 pytestmark = pytest.mark.asyncio(loop_scope="session")
 
@@ -264,3 +265,21 @@ async def test_earlier_messages_are_paged_in_and_a_deleted_session_says_so(tabs,
     await expect(page.locator("#text")).to_have_value("Anyone?")
     await press(page, "Join again")
     await expect(page.locator("#welcome")).to_be_visible()
+
+
+async def test_the_shared_link_leads_to_the_same_session_and_the_reminder_is_a_timer(tabs, server, session):
+    await tabs.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    [ada] = await tabs.workspace(server, session, "Ada")
+    await set_value(ada, "stage", "1")
+    await ada.locator("#share").click()
+    await expect(ada.get_by_text("Link copied")).to_be_visible()
+    link = await ada.evaluate("navigator.clipboard.readText()")
+    assert "Ada" not in link
+    guest = await tabs.open(link)
+    await expect(guest.locator("#values code:first-child")).to_have_text(["stage"])
+
+    await guest.locator("#remind").click()
+    await expect(guest.get_by_text("Reminder set")).to_be_visible()
+    url = f"{server.url}/v1/admin/sessions/workspace/{session}"
+    assert len((await request("GET", url, headers=server.admin_headers)).json()["timers"]) == 1
+    await request("DELETE", server.session_url(f"workspace/{session}"))  # or its reply would use another test's script
