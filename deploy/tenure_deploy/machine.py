@@ -114,6 +114,8 @@ class _Machine:
         async with AsyncExitStack() as stack:
             stack.push_async_callback(supervisor.leave)
             jobs = [supervisor.run(), self._announce_then_deploy(supervisor, database)]
+            if sys.stdout.isatty() and not self._under_nohup:
+                jobs.append(self._stop_with_the_terminal())
             if not self._settings.gateways:
                 from tenure_deploy.probes import serve_probes
 
@@ -149,9 +151,15 @@ class _Machine:
         before, self._terminals = self._terminals, _terminals()
         if self._terminals >= before:
             self._deploy_requested.set()
-        elif not self._under_nohup:
-            self._how = signal.SIGINT
-            self._stop_requested.set()
+        elif not self._under_nohup and self._how is signal.SIGTERM:
+            self._on_interrupt()
+
+    async def _stop_with_the_terminal(self) -> None:
+        """When `make` is the terminal's own command, it gets the hangup and does not pass it on."""
+        while sys.stdout.isatty():  # noqa: ASYNC110
+            await asyncio.sleep(1)
+        self._on_hangup()
+        await asyncio.Future()
 
     def _on_interrupt(self) -> None:
         self._how = signal.SIGINT if self._how is signal.SIGTERM else signal.SIGKILL

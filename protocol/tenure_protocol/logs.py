@@ -45,16 +45,16 @@ def describe(error: BaseException) -> str:
     return redact(f"{type(error).__name__}: {error}"[:50_000].removesuffix(": "))[:2000]
 
 
-def locate(error: BaseException) -> str:
+def locate(error: BaseException, *, or_any: bool = True) -> str:
     """The innermost line of the application that an exception passed through, or else the innermost of all."""
     frames = list(traceback.walk_tb(error.__traceback__))
     own = [
         (frame, line)
         for frame, line in frames
         if not frame.f_code.co_filename.startswith(_LIBRARIES)
-        and not re.match(r"tenure(_\w+)?(\.|$)", frame.f_globals.get("__name__", ""))
+        and not re.match(r"tenure(_\w+)?(\.|$)|__main__$", frame.f_globals.get("__name__", ""))
     ]
-    if not frames:
+    if not (own or (frames and or_any)):
         return ""
     frame, line = (own or frames)[-1]
     return f"{Path(frame.f_code.co_filename).name}:{line} in {frame.f_code.co_name}"

@@ -49,7 +49,9 @@ class Kind:
             return self.actions[name]
         except KeyError:
             public = ", ".join(name for name, action in self.actions.items() if not action.server_only)
-            raise Rejected("unknown_action", f"A {self.name} has no action {name!r}. It has: {public}.") from None
+            raise Rejected(
+                "unknown_action", f"The kind {self.name!r} has no action {name!r}. It has: {public}."
+            ) from None
 
     def schema(self) -> dict[str, Any]:
         actions = {name: action.arguments.schema() for name, action in self.actions.items() if not action.server_only}
@@ -75,8 +77,7 @@ def import_kinds(reference: str) -> dict[str, Kind]:
     try:
         app = getattr(importlib.import_module(module), name, None)
     except (Exception, SystemExit) as error:
-        place = locate(error)
-        where = "" if place.startswith(("<", "app.py:")) and "import_kinds" in place else f" ({place})"
+        where = f" ({place})" if (place := locate(error, or_any=False)) else ""
         raise StartupError(f"Cannot import {reference}: {describe(error)}{where}") from None
     if not isinstance(app, App):
         raise StartupError(f"{module} has no App called {name!r}. Add `{name} = App(board=Board)` to it.")
@@ -92,6 +93,8 @@ def _check_class(cls: type) -> None:
         raise DefinitionError(f"{cls.__name__}.assistant must be an Assistant(...).")
     if type(cls.version) is not int:
         raise DefinitionError(f"{cls.__name__}.version numbers the shapes of its state, so it must be a whole number.")
+    if cls.version == 1 and inspect.getattr_static(cls, "migrate") is not inspect.getattr_static(Session, "migrate"):
+        raise DefinitionError(f"{cls.__name__}.migrate would never run. Set `version = 2` on the class.")
     for name in _RESERVED:
         if inspect.getattr_static(cls, name) is not inspect.getattr_static(Session, name):
             raise DefinitionError(

@@ -42,6 +42,7 @@ def define(source):
         ("def __init__(self): ...", "would never run"),
         ("version = '1.0'", "whole number"),
         ("@action\ndef version(self): ...", "whole number"),
+        ("@classmethod\ndef migrate(cls, version, state, private): ...", "Set `version = 2`"),
         ("state = State()", "hides Session.state"),
         ("private: dict", "private must be a msgspec.Struct"),
         ("private: Tags", "Tags.tags holds a set"),

@@ -86,6 +86,8 @@ async def test_a_session_of_a_kind_that_the_new_release_lacks_stays_with_the_old
     async with Witness(machine.url, "patient/a") as witness:
         result = await machine.deploy(application("two").replace(", patient=Patient", ""), wait=30)
         assert "patient/a (an old worker keeps serving it)" in result.stdout
+        strict = await machine.run("deploy", "--strict", "--wait=30")
+        assert strict.code == 1 and "patient/a" in strict.stdout, strict.output
         assert (await witness.add()).result["label"] == "one"
         await witness.check(machine)
 

@@ -75,6 +75,7 @@ async def test_an_open_address_without_auth_is_refused(tmp_path):
     ("source", "cause"),
     [
         ("\nimport no_such_module", "No module named 'no_such_module' (app.py:2"),
+        ("def broken(", "(app.py, line 1)\n"),
         ("import time; time.sleep(600)", "was not ready within 1 s"),
     ],
 )
@@ -85,7 +86,8 @@ async def test_an_application_that_cannot_be_imported_is_named_once(cluster, sou
     assert cause in machine.logs() and len(machine.logs().splitlines()) == 1
 
 
-async def test_a_terminal_gets_readable_output_and_closing_it_stops_the_server(tmp_path, database_url):
+@pytest.mark.parametrize("signalled", [True, False])
+async def test_a_terminal_gets_readable_output_and_closing_it_stops_the_server(tmp_path, database_url, signalled):
     outer, inner = pty.openpty()
     os.set_blocking(outer, False)
     command = [*TENURE, "up", "--port=0", "--workers=1", f"--database-url={database_url}"]
@@ -104,7 +106,8 @@ async def test_a_terminal_gets_readable_output_and_closing_it_stops_the_server(t
         await until(shows_the_banner)
         assert b"Tenure is ready at http://127.0.0.1:" in screen and b"demo" in screen and b'{"' not in screen
         os.close(outer)
-        process.send_signal(signal.SIGHUP)  # as the shell does
+        if signalled:  # as a shell does, and make does not
+            process.send_signal(signal.SIGHUP)
         assert await asyncio.wait_for(process.wait(), 60) == 0
     finally:
         with suppress(ProcessLookupError):

@@ -25,6 +25,9 @@ def deploy(
     wait: Annotated[
         float, typer.Option(min=0, help="Seconds to follow the old workers as they drain; inf for all the way.")
     ] = 5.0,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 1 also if the release has refused a session by then.")
+    ] = False,
     data_dir: DataDir = DEFAULT_DATA_DIR,
     url: Url = "",
     token: Token = "",
@@ -47,6 +50,8 @@ def deploy(
         print("The old workers have exited.")
     for line in describe_refusals(cluster):
         print(line)
+    if strict and cluster["refused_count"]:
+        raise typer.Exit(1)
 
 
 def _follow_start(server: Server, number: int, show: Callable[[str], None]) -> None:

@@ -43,7 +43,8 @@ def describe_refusals(cluster: dict[str, Any]) -> Iterable[str]:
         yield f"  {refusal['session']} ({fate}): {refusal['reason']}"
     if count > len(shown):
         yield f"  and {count - len(shown)} more"
-    yield "Deploy a release that can load them, or run `tenure deploy --rollback`."
+    rolled_back = any(each["id"] == cluster["release"] and each["cause"] == "rollback" for each in cluster["releases"])
+    yield "Deploy a release that can load them" + ("." if rolled_back else ", or run `tenure deploy --rollback`.")
 
 
 def counted(number: int, noun: str) -> str:
