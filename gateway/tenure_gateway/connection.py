@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from prometheus_client import Counter
 
 from tenure_gateway.access import Grant
-from tenure_gateway.feed import Framing
+from tenure_gateway.syncs import Framing
 from tenure_protocol import link
 from tenure_protocol.errors import Close, Rejected, close_code_for
 from tenure_protocol.link import Answer
@@ -76,10 +76,10 @@ class Connection(ABC):
     async def join(self, log: str | None, after: int | None) -> None:
         """Raises Rejected if the session will not have it."""
         self.joining = True
-        await self.route.call(link.Join(0, 0, self.grant.user, self.id))
+        answer = await self.route.call(link.Join(0, 0, self.grant.user, self.id))
         if not self.ended:
             self.joined = True
-            self.route.feed.follow(self, log, after)
+            self.route.feed.follow(self, log, after, int(answer.body))
 
     def answered(self, request: link.Request, answer: Answer) -> None:
         """To the join that is repeated for each new owner."""

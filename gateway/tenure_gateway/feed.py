@@ -7,9 +7,9 @@ pages at its own pace until it reaches the head, so nothing is ever queued for i
 import asyncio
 import time
 import weakref
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from tenure_gateway.syncs import Framing, Sync, Syncs
 from tenure_protocol import link, wire
 from tenure_protocol.errors import Rejected
 from tenure_protocol.link import SERVER, Answer
@@ -18,27 +18,9 @@ if TYPE_CHECKING:
     from tenure_gateway.connection import Connection
     from tenure_gateway.route import Route
 
-# Turns messages that end at a seq of a log into a transport's bytes.
-Framing = Callable[[str, int, list[bytes]], bytes]
-
 PAGE = 1000
 PAGE_BYTES = 512 * 1024
-STATE_BYTES_PER_SECOND = 20e6  # asked of a worker, so that clients who join together share one encoding
-SOCKET_BUFFER = 4 * 1024 * 1024
-WRITE_BYTES_PER_SECOND = 1e9
-KEEP_SYNC = 2.0
 NOWHERE = -1  # the seq of a client whose copy is of no use
-
-
-class Sync:
-    def __init__(self, log: str, seq: int, state: bytes) -> None:
-        self.log, self.seq, self.state = log, seq, state
-        self._framed: dict[Framing, bytes] = {}
-
-    def framed(self, framing: Framing) -> bytes:
-        if framing not in self._framed:
-            self._framed[framing] = framing(self.log, self.seq, [wire.sync(self.log, self.seq, self.state)])
-        return self._framed[framing]
 
 
 class Feed:
@@ -52,8 +34,7 @@ class Feed:
         self.watchers: dict[asyncio.Event, bytes] = {}  # each is set by a diff that holds its bytes
         self._recent: list[bytes] = []  # up to the head, while anyone is behind
         self._recent_bytes = 0
-        self._sync: Sync | None = None
-        self._next_sync_at = 0.0
+        self._syncs = Syncs()
         self._rewinds = 0
         self._reads: dict[int, asyncio.Future[Answer]] = {}  # under way, by their `after`; NOWHERE for the state
 
@@ -82,7 +63,8 @@ class Feed:
     def continue_from(self, log: str, seq: int) -> None:
         """A new channel's diffs follow `seq`. A dead owner may have stored some that it never sent."""
         if (log, seq) != (self.log, self.head):
-            self._recent, self._recent_bytes, self._sync = [], 0, None
+            self._recent, self._recent_bytes = [], 0
+            self._syncs.forget()
             if seq < self.head:  # the database was put back to an earlier time
                 self._rewinds += 1
                 for connection in (*self.live, *self.behind):
@@ -93,7 +75,8 @@ class Feed:
         for changed in self.watchers:
             changed.set()
 
-    def follow(self, connection: "Connection", log: str | None, after: int | None) -> None:
+    def follow(self, connection: "Connection", log: str | None, after: int | None, state_size: int) -> None:
+        self._syncs.joined(state_size)
         exact = after is not None and after <= self.head and log in (None, self.log)
         connection.seq = after if exact else NOWHERE
         self.behind[connection] = self._route.gateway.tasks.spawn(self._catch_up(connection, opening=True))
@@ -110,18 +93,12 @@ class Feed:
 
     async def sync(self) -> Sync:
         """The state, at least as new as every answer that this route has had."""
-        if self._sync is not None and self._sync.seq == self.head:
-            return self._sync
-        wanted = self.head
-        await asyncio.sleep(max(0.0, self._next_sync_at - time.monotonic()))
-        if self._sync is not None and self._sync.seq >= wanted:
-            return self._sync
-        answer = await self._read("state", NOWHERE)
-        if self._sync is None or self._sync.state is not answer.body:
-            self._sync = Sync(self.log, answer.seq, answer.body)
-            self._next_sync_at = time.monotonic() + len(answer.body) / STATE_BYTES_PER_SECOND
-            asyncio.get_running_loop().call_later(KEEP_SYNC, self._drop_sync, answer.seq)
-        return self._sync
+
+        async def read() -> Sync:
+            answer = await self._read("state", NOWHERE)
+            return Sync(self.log, answer.seq, answer.body)
+
+        return await self._syncs.at_least(self.head, read)
 
     async def _catch_up(self, connection: "Connection", *, opening: bool = False, congested: bool = False) -> None:
         while await connection.drained(congested=congested):
@@ -142,20 +119,21 @@ class Feed:
         assert after is not None
         diffs = await self._diffs_after(after)
         if diffs is None or connection.seq == NOWHERE:
-            sync, rewinds = await self.sync(), self._rewinds
-            if len(sync.state) > PAGE_BYTES:
-                # Each write copies megabytes into the kernel. A crowd's, in one turn of the loop, would stop all else.
-                async with self._route.gateway.large_writes:
-                    await asyncio.sleep(min(len(sync.state), SOCKET_BUFFER) / WRITE_BYTES_PER_SECOND)
-                if self._rewinds != rewinds:
-                    return await self._send_page(connection, opening)
-            connection.seq = sync.seq
-            return connection.write(sync.framed(connection.framing))
+            return await self._send_sync(connection)
         if opening:
             connection.write(connection.framing(self.log, after, [wire.resumed(self.log, after)]))
         if diffs:
             connection.seq = after + len(diffs)
             connection.write(connection.framing(self.log, connection.seq, diffs))
+
+    async def _send_sync(self, connection: "Connection") -> None:
+        await self._syncs.wait_for_the_crowd()
+        sync, rewinds = await self.sync(), self._rewinds
+        await sync.wait_for_turn(self._route.gateway.large_writes)
+        if self._rewinds != rewinds:
+            return await self._send_sync(connection)
+        connection.seq = sync.seq
+        connection.write(sync.framed(connection.framing))
 
     async def _diffs_after(self, after: int) -> list[bytes] | None:
         """A page of them, or None if the next one is no longer kept."""
@@ -198,7 +176,3 @@ class Feed:
         if self._recent_bytes > self._route.gateway.settings.max_unsent:
             del self._recent[: len(self._recent) // 2 + 1]
             self._recent_bytes = sum(map(len, self._recent))
-
-    def _drop_sync(self, seq: int) -> None:
-        if self._sync is not None and self._sync.seq == seq:
-            self._sync = None

@@ -58,6 +58,8 @@ class Act(_Message, tag=3):
 
 
 class Join(_Message, tag=4):
+    """Answered with the size of the state in bytes."""
+
     ticket: int
     user: User
     client: str

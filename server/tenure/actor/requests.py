@@ -38,7 +38,7 @@ def act(actor: "Actor", request: link.Act, kept: bytes | None = None) -> Answer:
 def join(actor: "Actor", channel: Channel, request: link.Join) -> Answer:
     authorize(actor, request.user, None)
     actor.members.join(channel, request.client, request.user)
-    return Answer(request.ticket, actor.ledger.seq, b"")
+    return Answer(request.ticket, actor.ledger.seq, b"%d" % actor.ledger.document.size)
 
 
 def read(actor: "Actor", channel: Channel, request: link.Read) -> Answer | None:
