@@ -5,6 +5,7 @@ python -m tests.deploy.rehearsal [--stream 300] [--workers 2] [--failovers 5]
 
 import argparse
 import asyncio
+import gc
 import os
 import signal
 import statistics
@@ -119,4 +120,5 @@ if __name__ == "__main__":
     parser.add_argument("--stream", type=float, default=300, help="seconds that the model streams for")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--failovers", type=int, default=5, help="how many of each kind")
+    gc.disable()  # the clients keep every message, and their own collections would be timed as the server's waits
     asyncio.run(main(parser.parse_args()))
