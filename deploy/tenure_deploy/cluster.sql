@@ -42,7 +42,7 @@ WITH workers AS (DELETE FROM tenure.workers WHERE id = ANY($1) AND expires_at <=
 DELETE FROM tenure.machines WHERE id = ANY($1) AND expires_at <= now();
 
 -- name: propose
--- Machines that start together share one release.
+-- Machines that start together share one release. In the very same instant they make two, which go live in turn.
 WITH proposed AS (
     SELECT id FROM tenure.releases
     WHERE cause = 'start' AND build = $1 AND error IS NULL AND id > $3

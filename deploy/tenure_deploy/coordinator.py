@@ -52,7 +52,7 @@ class Contact:
 class Coordinator:
     def __init__(self, database: Database, settings: Settings, machine: str) -> None:
         self.state = "starting"
-        self.first_release = 0  # this machine runs none older
+        self.first_release = 0  # this machine joins none older that is already live
         self.contact = Contact()
         self._connection = HeldConnection(database)
         self._settings = settings

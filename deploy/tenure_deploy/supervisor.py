@@ -131,7 +131,8 @@ class Supervisor:
 
     def _wanted(self, view: View) -> list[Release]:
         releases = view.wanted(self._settings.build) if self._settings.workers else []
-        return [release for release in releases if release.id >= self._coordinator.first_release]
+        # One that is queued ahead of this machine's own waits for this machine too.
+        return [release for release in releases if release.id >= self._coordinator.first_release or not release.active]
 
     def _staff(self, view: View, now: float) -> None:
         wanted = {release.id: release for release in self._wanted(view)}

@@ -5,6 +5,7 @@ import signal
 import pytest
 from websockets.asyncio.client import connect
 
+from tenure.store.migrate import migrate
 from tenure_protocol import mint_token
 from tests.deploy.programs import certificate
 from tests.deploy.scene import Witness, application, http, writing
@@ -50,6 +51,17 @@ async def test_one_signal_deploys_two_machines_and_losing_one_moves_its_sessions
                 await until(goes.worker_pids, what="the machine to come back with a new worker")
                 await witness.add()
             await witness.check(stays)
+
+
+async def test_two_machines_that_propose_a_release_in_the_same_instant_both_start(cluster):
+    async with (await cluster.database()).pool.acquire() as connection:
+        await migrate(connection)
+        await connection.execute(  # so that neither sees the other's proposal
+            "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(1.5); RETURN NEW; END';"
+            "CREATE TRIGGER slow BEFORE INSERT ON tenure.releases FOR EACH ROW EXECUTE FUNCTION slow()"
+        )
+    machines = await asyncio.gather(cluster.start(), cluster.start())
+    assert {worker["machine"] for worker in (await cluster.drained())["workers"]} == {each.id for each in machines}
 
 
 async def test_sigterm_waits_for_running_work_and_then_sends_clients_to_another_gateway(cluster):
