@@ -1,6 +1,7 @@
 """A client's WebSocket, once it has been let in."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Iterable
@@ -26,7 +27,8 @@ MAX_UNANSWERED = 4 * 1024 * 1024
 ACTION_COST = MAX_UNANSWERED // 2048
 MAX_HELD = 4096
 LINGER = 10.0
-IN_TRANSIT = 1.0  # seconds in which an action may have been sent before its client heard of a timeout
+BEHIND_A_TIMEOUT = b"timeout"  # in a ping, whose pong shows that the client has been told
+REACTION = 1.0  # seconds from that pong until the program behind the socket knows too
 PROTOCOL_ERROR = 1002
 
 
@@ -117,6 +119,8 @@ class ClientSocket(Connection, asyncio.Protocol):
             self._hang_up(control_frame(frames.CLOSE, payload[:2] if len(payload) > 1 else b""))
         elif opcode == frames.PING and self.unsent() < self.gateway.settings.max_unsent:
             self.write(control_frame(frames.PONG, payload))
+        elif opcode == frames.PONG and payload == BEHIND_A_TIMEOUT and self._in_transit_until:
+            self._in_transit_until = time.monotonic() + REACTION
         elif opcode == frames.BINARY:
             self._send(wire.error(wire.salvage_id(payload), Rejected("bad_message", "Send JSON in text frames.")))
         elif opcode == frames.TOO_LARGE:
@@ -169,7 +173,9 @@ class ClientSocket(Connection, asyncio.Protocol):
         self._unanswered -= ACTION_COST + len(request.args)
         if not self.held:
             self.route.feed.owed.append(self)
-        if answer.code:
+        if answer.code == "unavailable" and self not in self.route.feed.live:
+            self._write_out_of_turn(text_frame(wire.error(request.id, answer.refusal())))
+        elif answer.code:
             self.held.append(text_frame(wire.error(request.id, answer.refusal())))
         else:
             self.held.append(text_frame(wire.ack(request.id, answer.seq, answer.body)))
@@ -177,7 +183,16 @@ class ClientSocket(Connection, asyncio.Protocol):
             self._regulate()
 
     def timed_out(self, action: str) -> None:
-        self._timed_out, self._in_transit_until = action, time.monotonic() + IN_TRANSIT
+        """Whatever the client sends before it hears of this must not get ahead of its resend."""
+        self._timed_out, self._in_transit_until = action, math.inf
+        self._write_out_of_turn(control_frame(frames.PING, BEHIND_A_TIMEOUT))
+
+    def _write_out_of_turn(self, frame: bytes) -> None:
+        """For news of an outage, which may also be what keeps this socket from catching up. Never before its sync."""
+        if self._missed_presence is None:
+            self.held.append(frame)
+        else:
+            self.write(frame)
 
     def _send(self, message: bytes) -> None:
         if self in self.route.feed.live:

@@ -67,7 +67,7 @@ class Connection(ABC):
         """These changed while it was behind."""
 
     def timed_out(self, action: str) -> None:  # noqa: B027
-        """This action, and all behind it, are about to be refused."""
+        """This action, and all behind it, have just been refused."""
 
     def take_held(self) -> bytes:
         held, self.held = self.held, []

@@ -132,10 +132,10 @@ class Route:
                 self._queued.append(pending)
             elif self._link is not None and self._attached:  # or the owner would count that client for good
                 self._send(self._link, pending)
-        for request, asker, _ in reversed(late):
-            if isinstance(request, Act) and asker in self.connections:
-                asker.timed_out(request.id)
         self._refuse(late, _TIMED_OUT)
+        firsts = {asker: request.id for request, asker, _ in reversed(late) if isinstance(request, Act)}
+        for connection in self.connections & firsts.keys():
+            connection.timed_out(firsts[connection])
         self.pump()
 
     # From the worker.

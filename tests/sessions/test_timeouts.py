@@ -50,3 +50,22 @@ async def test_a_client_who_leaves_behind_a_full_window_does_not_stay_a_member(s
             await bob.websocket.close()
             assert await members() == [], "a request made after he left has timed out"
         await until(only_ada_is_left, 20)
+
+
+async def test_a_client_that_has_not_heard_of_the_timeout_yet_cannot_get_ahead_of_it(server, key):
+    async with join(server, key) as client:
+        client.websocket.transport.pause_reading()
+        async with locked(server, "tenure.log"):
+            await client.post("set", "first", key="last", value=1)
+            for _ in range(2):  # each outlasts the timeout, so the second ends long after the refusal was sent
+                assert (await request("GET", server.session_url(key))).status_code == 503
+        await client.post("set", "second", key="last", value=2)
+        client.websocket.transport.resume_reading()
+        for id in ("first", "second"):
+            answer = await client.receive(lambda message: "id" in message)
+            assert (answer["id"], answer.get("code")) == (id, "unavailable")
+
+        async def takes_other_actions():
+            return (await client.act("set", key="other", value=0))["type"] == "ack"
+
+        await until(takes_other_actions, 20)
