@@ -16,7 +16,7 @@ from tenure_deploy.crew import STOP_GRACE, Crew, Failure
 from tenure_deploy.data_folder import DataFolder
 from tenure_deploy.processes import eventually
 from tenure_deploy.sources import Code, Sources
-from tenure_protocol.database import DATABASE_ERRORS, Database
+from tenure_protocol.database import DATABASE_ERRORS, Database, needed_to_start
 from tenure_protocol.errors import StartupError
 from tenure_protocol.logs import describe
 
@@ -56,10 +56,8 @@ class Supervisor:
     async def run(self) -> None:
         """Until cancelled. Raises StartupError if the machine cannot start; after that, nothing ends it."""
         asyncio.get_running_loop().add_signal_handler(signal.SIGCHLD, self._wake.set)
-        try:
+        with needed_to_start():
             await self._coordinator.arrive(self.sources.has_folder)
-        except DATABASE_ERRORS as error:
-            raise StartupError(f"Cannot use the database: {describe(error)}") from None
         while True:
             self._wake.clear()
             self._crew.collect(time.monotonic())

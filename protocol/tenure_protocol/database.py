@@ -1,6 +1,8 @@
 """Connections to PostgreSQL, and SQL kept by name in files."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -27,6 +29,14 @@ def read_sql(package: str, name: str) -> dict[str, str]:
     """The statements of a file in which each follows a `-- name: NAME` line."""
     pieces = re.split(r"^-- name: (\w+)\n", files(package).joinpath(name).read_text("utf-8"), flags=re.MULTILINE)
     return dict(zip(pieces[1::2], pieces[2::2], strict=True))
+
+
+@contextmanager
+def needed_to_start() -> Iterator[None]:
+    try:
+        yield
+    except DATABASE_ERRORS as error:
+        raise StartupError(f"Cannot use the database: {describe(error)}") from None
 
 
 class Database:

@@ -66,6 +66,17 @@ async def test_a_rollback_during_a_start_is_refused_since_it_would_skip_the_good
     await until(lambda: server.cluster.fetch("SELECT FROM tenure.current_release WHERE id = $1", release))
 
 
+async def test_a_release_whose_worker_loses_the_database_while_it_starts_says_so(server):
+    await server.cluster.fetch(
+        "CREATE FUNCTION cut() RETURNS trigger LANGUAGE plpgsql "
+        "AS 'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()); RETURN NEW; END'"
+    )
+    await server.cluster.fetch("CREATE TRIGGER cut BEFORE INSERT ON tenure.workers FOR EACH ROW EXECUTE FUNCTION cut()")
+    result = await server.deploy(application("cut off"), check=False)
+    await server.cluster.fetch("DROP FUNCTION cut CASCADE")
+    assert result.code == 1 and "Cannot use the database" in result.stderr, result.output
+
+
 async def test_a_deploy_needs_the_token_and_never_takes_a_path_or_a_command(server):
     before = (await server.status())["releases"][-1]["id"]
     assert (await http(server, "POST", "/v1/admin/deploy", {}, admin=False)).status_code == 401

@@ -10,7 +10,7 @@ from tenure.models.caller import Caller
 from tenure.models.choose import open_model
 from tenure.store.migrate import migrate
 from tenure.worker.worker import Worker
-from tenure_protocol.database import Database
+from tenure_protocol.database import Database, needed_to_start
 from tenure_protocol.process import Tasks, calm_the_collector, run_child
 from tenure_protocol.settings import Launch
 
@@ -22,9 +22,10 @@ async def main(launch: Launch) -> int:
     model = open_model(settings, clock)
     database = await Database.open(settings.database_url)
     try:
-        connection = await database.connect()
-        await migrate(connection)
-        await connection.close()
+        with needed_to_start():
+            connection = await database.connect()
+            await migrate(connection)
+            await connection.close()
         caller = Caller(model, clock, calls=settings.model_calls, attempts=settings.model_attempts)
         worker = Worker(launch, kinds, database, Services(settings, clock, caller, Tasks()))
         calm_the_collector()

@@ -22,7 +22,7 @@ from tenure.worker.drain import Drain
 from tenure.worker.gateway_link import GatewayLink
 from tenure.worker.resident import Resident
 from tenure.worker.scheduler import Scheduler
-from tenure_protocol.database import DATABASE_ERRORS, Database
+from tenure_protocol.database import DATABASE_ERRORS, Database, needed_to_start
 from tenure_protocol.errors import Rejected, StartupError
 from tenure_protocol.logs import describe
 from tenure_protocol.process import wait_at_most, watch_loop
@@ -78,8 +78,9 @@ class Worker:
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGTERM, self._terminate)
         loop.add_signal_handler(signal.SIGINT, self._interrupt)
-        server = await self._listen()
-        await self.lease.take(f"{self.launch.settings.advertise}:{server.sockets[0].getsockname()[1]}")
+        with needed_to_start():
+            server = await self._listen()
+            await self.lease.take(f"{self.launch.settings.advertise}:{server.sockets[0].getsockname()[1]}")
         log.info("worker_ready", worker=self.launch.id, release=self.launch.release)
         self.tasks.spawn(prune_forever(self._database, self.launch.settings))
         self.tasks.spawn(watch_loop("worker"))
