@@ -49,7 +49,7 @@ class LogStream(io.TextIOBase):
                 self._queued -= len(data)
                 dropped, self._dropped = self._dropped, 0
             if dropped:
-                notice = {"event": "log lines dropped: nothing was reading them", "level": "warning", "lines": dropped}
+                notice = {"event": "log_lines_dropped", "level": "warning", "lines": dropped}
                 self._send(json.dumps(notice).encode() + b"\n")
 
     def _send(self, data: bytes) -> None:

@@ -193,7 +193,7 @@ class _Machine:
         else:
             banner = msgspec.json.encode({"event": "ready", "level": "info", "url": self._url, **facts}).decode()
         with suppress(OSError):
-            print(banner, flush=True)
+            print(banner + "\n", end="", flush=True)  # one write, or a log line could land inside it
 
 
 @asynccontextmanager
