@@ -18,7 +18,7 @@ from tenure.models.transport import http_client
 from tests.support.models import HELLO, sdk_model
 
 OK = b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nhi"
-ZIPPED = gzip.compress(b"hi")
+ZIPPED = gzip.compress(b"hi", mtime=0)  # it is part of a test's id, which every pytest process must agree on
 
 
 @asynccontextmanager
