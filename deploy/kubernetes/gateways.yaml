@@ -36,7 +36,7 @@ spec:
             matchLabels: {app: tenure, role: gateway}
       containers:
         - name: tenure
-          image: registry.example.com/tenure:0.1.0
+          image: tenure:0.1.0  # prefix it with your registry
           args: [up]
           envFrom:
             - secretRef: {name: tenure}

@@ -1,5 +1,5 @@
 # A rolling update of these pods is a Tenure deploy:
-#   kubectl set image deployment/tenure-workers tenure=registry.example.com/myapp:2
+#   kubectl set image deployment/tenure-workers tenure=myapp:2
 
 apiVersion: apps/v1
 kind: Deployment
@@ -36,7 +36,7 @@ spec:
             matchLabels: {app: tenure, role: worker}
       containers:
         - name: tenure
-          image: registry.example.com/myapp:1
+          image: myapp:1  # prefix it with your registry
           args: [up]
           envFrom:
             - secretRef: {name: tenure}
