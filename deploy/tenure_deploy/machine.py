@@ -148,10 +148,11 @@ class _Machine:
 
     def _on_hangup(self) -> None:
         # A closed terminal sends this signal too, and would otherwise leave a server that nobody can see.
-        before, self._terminals = self._terminals, _terminals()
-        if self._terminals >= before:
+        if (left := _terminals()) >= self._terminals:
             self._deploy_requested.set()
-        elif not self._under_nohup and self._how is signal.SIGTERM:
+        elif self._under_nohup:
+            self._terminals = left  # it serves on, and the next signal is the operator's
+        elif self._how is signal.SIGTERM:
             self._on_interrupt()
 
     async def _stop_with_the_terminal(self) -> None:

@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 from contextlib import suppress
 
+import asyncpg
 import psutil
 import pytest
 
@@ -166,3 +167,31 @@ print(json.dumps({"level": "info", "event": "own json", "key": "sk-ant-hunter2-a
     machine = await cluster.start(application("one") + chatter)
     events = {line["event"]: line for line in map(json.loads, machine.logs().splitlines())}
     assert "own line" in events and "chatter" not in events and events["own json"]["key"] == "***"
+
+
+async def test_a_second_hangup_from_a_closed_terminal_is_no_deploy(cluster, tmp_path):
+    outer, inner = pty.openpty()
+    command = [*TENURE, "up", "--port=0", "--workers=1", f"--database-url={cluster.database_url}"]
+    process = await asyncio.create_subprocess_exec(
+        *command, cwd=tmp_path, env=clean_environment(), stdin=subprocess.DEVNULL, stdout=inner, stderr=inner
+    )
+    os.close(inner)
+
+    async def is_in(state):
+        with suppress(asyncpg.UndefinedTableError):
+            return await cluster.fetch("SELECT FROM tenure.machines WHERE state = $1", state)
+
+    try:
+        await until(lambda: is_in("serving"))
+        [(worker,)] = await cluster.fetch("SELECT pid FROM tenure.workers")
+        os.kill(worker, signal.SIGSTOP)  # which holds the stop open
+        os.close(outer)
+        await until(lambda: is_in("leaving"))
+        process.send_signal(signal.SIGHUP)
+        assert (await run_tenure("status", cwd=tmp_path)).code == 0
+        os.kill(worker, signal.SIGCONT)
+        assert await asyncio.wait_for(process.wait(), 60) == 0
+        assert len(await cluster.fetch("SELECT FROM tenure.releases")) == 1
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
