@@ -171,14 +171,15 @@ class ClientSocket(Connection, asyncio.Protocol):
         if not isinstance(request, link.Act):
             return super().answered(request, answer)
         self._unanswered -= ACTION_COST + len(request.args)
-        if not self.held:
-            self.route.feed.owed.append(self)
+        frame = text_frame(
+            wire.error(request.id, answer.refusal()) if answer.code else wire.ack(request.id, answer.seq, answer.body)
+        )
         if answer.code == "unavailable" and self not in self.route.feed.live:
-            self._write_out_of_turn(text_frame(wire.error(request.id, answer.refusal())))
-        elif answer.code:
-            self.held.append(text_frame(wire.error(request.id, answer.refusal())))
+            self._write_out_of_turn(frame)
         else:
-            self.held.append(text_frame(wire.ack(request.id, answer.seq, answer.body)))
+            if not self.held:
+                self.route.feed.owed.append(self)
+            self.held.append(frame)
         if not self._reading:
             self._regulate()
 

@@ -12,7 +12,7 @@ from websockets.server import ServerProtocol
 
 from tenure_gateway.client_socket import ClientSocket, Lingering, last_words
 from tenure_gateway.inputs import read_cursor, session_key
-from tenure_gateway.responses import turned_away
+from tenure_gateway.responses import turn_away
 from tenure_protocol.errors import Rejected, close_code_for
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class Handshake(asyncio.Protocol):
         core.receive_data(data)
         request = next(iter(core.events_received()), None)
         if not isinstance(request, Request) or not request.path.isascii():
-            return self._turn_away(Rejected("bad_message", "This is not a valid WebSocket request."))
+            return turn_away(self._transport, Rejected("bad_message", "This is not a valid WebSocket request."))
         path, _, query = request.path.partition("?")
         headers = Headers(
             raw=[(k.lower().encode(), v.encode(errors="replace")) for k, v in request.headers.raw_items()]
@@ -76,10 +76,10 @@ class Handshake(asyncio.Protocol):
                 raise Rejected("not_found", "A session's socket is at /v1/sessions/{kind}/{id}/ws.")
             self._gateway.check_room()
         except Rejected as refusal:
-            return self._turn_away(refusal)
+            return turn_away(self._transport, refusal)
         response = core.accept(request)
         if response.status_code != 101:
-            return self._turn_away(Rejected("bad_message", response.body.decode().strip()))
+            return turn_away(self._transport, Rejected("bad_message", response.body.decode().strip()))
         await self._let_in(response, unquote(place[1]), unquote(place[2]), headers, QueryParams(query))
 
     async def _let_in(self, accepted: Response, kind: str, id: str, headers: Headers, query: QueryParams) -> None:
@@ -103,8 +103,3 @@ class Handshake(asyncio.Protocol):
             await socket.join(*cursor)
         except Rejected as refusal:
             socket.refuse(refusal)
-
-    def _turn_away(self, refusal: Rejected) -> None:
-        if not self._transport.is_closing():
-            self._transport.write(turned_away(refusal))
-            self._transport.close()

@@ -8,7 +8,7 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tenure_gateway.rate import RateLimit
-from tenure_gateway.responses import turned_away
+from tenure_gateway.responses import turn_away
 from tenure_protocol.errors import Rejected
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class HttpConnection(HttpToolsProtocol):
         super().connection_made(transport)
         self._await_head()
         if len(self.connections) + len(self._guests) > settings.max_connections + SPARE_CONNECTIONS:
-            self._turn_away(Rejected("unavailable", "This gateway has too many connections."))
+            turn_away(self.transport, Rejected("unavailable", "This gateway has too many connections."))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._got_head()
@@ -47,7 +47,7 @@ class HttpConnection(HttpToolsProtocol):
         super().data_received(data)
         self._chunk = b""
         if (self._head_bytes or 0) > MAX_HEAD:
-            self._turn_away(Rejected("too_large", f"A request's URL and headers may have {MAX_HEAD} bytes."))
+            turn_away(self.transport, Rejected("too_large", f"A request's URL and headers may have {MAX_HEAD} bytes."))
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
@@ -65,7 +65,7 @@ class HttpConnection(HttpToolsProtocol):
             self._await_head(self.timeout_keep_alive)
 
     def send_400_response(self, msg: str) -> None:
-        self._turn_away(Rejected("bad_message", "This is not a valid HTTP request."))
+        turn_away(self.transport, Rejected("bad_message", "This is not a valid HTTP request."))
 
     def _should_upgrade(self) -> bool:
         """Every offer goes to the method below. uvicorn would serve the others and lose their bodies."""
@@ -89,11 +89,6 @@ class HttpConnection(HttpToolsProtocol):
         fields = b"".join(b"%b: %b\r\n" % field for field in self.headers if field[0] != b"upgrade")
         self.parser = httptools.HttpRequestParser(self)
         self.data_received(line + fields + b"\r\n" + rest)
-
-    def _turn_away(self, refusal: Rejected) -> None:
-        if not self.transport.is_closing():
-            self.transport.write(turned_away(refusal))
-            self.transport.close()
 
     def _await_head(self, extra: float = 0.0) -> None:
         self._got_head()

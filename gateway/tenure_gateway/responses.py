@@ -1,5 +1,6 @@
 """The shape of an HTTP answer, and of a refusal."""
 
+import asyncio
 from http import HTTPStatus
 from typing import Any
 
@@ -26,8 +27,12 @@ def error_response(refusal: Rejected, status: int | None = None) -> Response:
     return response
 
 
-def turned_away(refusal: Rejected) -> bytes:
-    """The same on the wire, for a connection that never reaches a route and is closed behind it."""
+def turn_away(transport: asyncio.Transport, refusal: Rejected) -> None:
+    """Send the same to a connection that never reaches a route, and close it."""
+    if transport.is_closing():
+        return
     response = error_response(refusal)
     line = f"HTTP/1.1 {response.status_code} {HTTPStatus(response.status_code).phrase}\r\nconnection: close\r\n"
-    return b"".join([line.encode(), *(b"%b: %b\r\n" % field for field in response.raw_headers), b"\r\n", response.body])
+    fields = b"".join(b"%b: %b\r\n" % field for field in response.raw_headers)
+    transport.write(line.encode() + fields + b"\r\n" + response.body)
+    transport.close()

@@ -112,8 +112,8 @@ class Route:
 
     def expire(self, before: float) -> bool:
         """Give up on what was asked before then. Returns whether anything still waits."""
-        overdue = {asker for _, asker, since in (*self._sent.values(), *self._queued) if since < before}
-        if overdue:
+        awaited = (pending for pending in self._sent.values() if pending[1] is not None)
+        if overdue := {asker for _, asker, since in (*awaited, *self._queued) if since < before}:
             self._give_up(overdue, before)
         return bool(self._queued or self._sent)
 

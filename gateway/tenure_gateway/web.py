@@ -1,4 +1,4 @@
-"""The HTTP application: its routes, who may call from where, and the shape of an error."""
+"""The HTTP application: its routes, who may call from where, and what is said of a failure."""
 
 import os
 from collections.abc import Iterator

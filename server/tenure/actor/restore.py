@@ -1,6 +1,7 @@
 """From what is stored to a ledger that this release's code can work on."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import msgspec
@@ -32,10 +33,8 @@ _read_entries = msgspec.msgpack.Decoder(list[Entry]).decode
 
 
 def first_snapshot(kind: Kind) -> Snapshot:
-    try:
+    with _failing_as_incompatible():  # a field's default_factory may raise
         state, private = initial(kind.state), initial(kind.private)
-    except Exception as error:  # from a field's default_factory
-        raise Incompatible(f"{describe(error)} ({locate(error)})") from error
     public = {"app": state, "assistant": initial(AssistantState), "jobs": {}}
     hidden = {
         "version": kind.cls.version,
@@ -57,7 +56,7 @@ def public_state_at(image: Image, seq: int) -> bytes:
 
 def restore(kind: Kind, key: str, image: Image, seq: int, settings: Settings) -> Ledger:
     """Raises Incompatible unless the image leads exactly to `seq` and fits this release's types."""
-    try:
+    with _failing_as_incompatible():
         public, hidden = msgspec.json.decode(image.snapshot.state), msgspec.json.decode(image.snapshot.hidden)
         receipts = Receipts(image.snapshot)
         for diff, entry in _entries(image, seq):
@@ -78,11 +77,17 @@ def restore(kind: Kind, key: str, image: Image, seq: int, settings: Settings) ->
         tail = ENTRY_COST * (seq - image.snapshot.seq) + sum(map(_bytes_in, image.tail))
         ledger = Ledger(key, document, seq, receipts, tail, settings)
         ledger.transact("migrate", lambda: _upgrade(kind, document, settings))
+    return ledger
+
+
+@contextmanager
+def _failing_as_incompatible() -> Iterator[None]:
+    try:
+        yield
     except Incompatible:
         raise
     except Exception as error:
         raise Incompatible(f"{describe(error)} ({locate(error)})") from error
-    return ledger
 
 
 def _bytes_in(row: LogRow) -> int:
