@@ -21,6 +21,7 @@ from tenure.jobs.state import JobState
 from tenure.timers import Timers
 from tenure.workspace import app as workspace
 from tenure_deploy import cli
+from tenure_gateway import handshake
 from tenure_gateway.web import routes
 from tenure_protocol import link, wire
 from tenure_protocol.errors import STATUS, Close, Rejected
@@ -115,6 +116,7 @@ def _commands():
 
 
 def _routes():
+    yield f"socket {handshake._PATH.pattern}"
     for route in routes(SimpleNamespace(settings=Settings(), database=None, gate=None)):
         if not route.path.startswith("/static/"):
             yield from (f"{method} {route.path}" for method in route.methods - {"HEAD"})
