@@ -7,6 +7,7 @@ import msgspec
 from tenure import Job, Session, action, job
 from tenure.models.breaker import FAILED_CALLS
 from tenure.testing import Simulation
+from tests.support.jobs import ended
 from tests.support.model_server import Stop
 
 
@@ -23,11 +24,6 @@ class Studio(Session[Nothing]):
     @action
     def write(self, parts: int) -> None:
         self.jobs.start("j", write, parts)
-
-
-async def ended(studio):
-    await studio.until(lambda: studio.jobs["j"].status != "running")
-    return studio.jobs["j"]
 
 
 async def test_an_answer_that_was_cut_off_is_not_taken_for_a_whole_one(api, start):

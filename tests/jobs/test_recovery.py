@@ -10,10 +10,7 @@ from tenure import Job, job
 from tenure.jobs import definition
 from tenure.jobs.order import SETTLING_TURNS
 from tenure.jobs.state import MAX_CRASHES
-
-
-async def forever() -> None:
-    await asyncio.Event().wait()
+from tests.support.jobs import forever
 
 
 @pytest.mark.parametrize("seed", range(10))

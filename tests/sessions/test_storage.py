@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from tests.support.cluster import until
-from tests.support.locks import fetch, locked
+from tests.support.locks import locked
 from tests.support.stock import fresh, join, open_socket, request
 
 
@@ -15,7 +15,7 @@ def server(serve):
 
 
 async def unloaded(server, key):
-    await until(lambda: fetch(server, "SELECT 1 FROM tenure.sessions WHERE key = $1 AND owner IS NULL", key))
+    await until(lambda: server.cluster.fetch("SELECT 1 FROM tenure.sessions WHERE key = $1 AND owner IS NULL", key))
 
 
 async def write_at_once(server, key, n, sent):
@@ -50,13 +50,13 @@ async def test_a_load_that_fails_is_tried_again_and_never_becomes_an_empty_state
     async with join(server, key) as client:
         await client.act("set", key="kept", value=1)
     await unloaded(server, key)
-    await fetch(server, "ALTER TABLE tenure.snapshots RENAME TO elsewhere")
+    await server.cluster.fetch("ALTER TABLE tenure.snapshots RENAME TO elsewhere")
     try:
         failures = server.logs().count("load_failed")
         reading = asyncio.create_task(fresh(server, key))
         await until(lambda: server.logs().count("load_failed") > failures + 2)
     finally:
-        await fetch(server, "ALTER TABLE tenure.elsewhere RENAME TO snapshots")
+        await server.cluster.fetch("ALTER TABLE tenure.elsewhere RENAME TO snapshots")
     assert (await reading)["state"]["app"]["values"] == {"kept": 1}
 
 
@@ -66,14 +66,14 @@ async def test_a_damaged_session_is_refused_and_left_as_it_is(server, key, damag
         await client.act("set", key="kept", value=1)
     await unloaded(server, key)
     mine = "session = (SELECT id FROM tenure.sessions WHERE key = $1)"
-    await fetch(server, f"{damage} WHERE {mine}", key)
-    stored = await fetch(server, f"SELECT * FROM tenure.snapshots WHERE {mine}", key)
+    await server.cluster.fetch(f"{damage} WHERE {mine}", key)
+    stored = await server.cluster.fetch(f"SELECT * FROM tenure.snapshots WHERE {mine}", key)
 
     response = await request("POST", f"{server.session_url(key)}/actions", json={"name": "unset", "args": {"key": "a"}})
     assert (response.status_code, response.json()["code"]) == (503, "unavailable")
     async with open_socket(server, key) as client:
         assert (await client.receive())["retry"] and await client.closed() == 1013
-    assert await fetch(server, f"SELECT * FROM tenure.snapshots WHERE {mine}", key) == stored
+    assert await server.cluster.fetch(f"SELECT * FROM tenure.snapshots WHERE {mine}", key) == stored
 
 
 async def test_nothing_is_seen_until_it_is_stored_not_even_by_way_of_a_refusal(server, key):
@@ -104,7 +104,7 @@ async def test_a_row_that_the_database_refuses_fails_no_other_session_in_its_bat
             await client.act("set", key="after", value=True)
             return answer.get("code"), client.copy.state["app"]["values"]
 
-    await fetch(server, "ALTER TABLE tenure.log ADD CHECK (position('poison'::bytea IN diffs) = 0)")
+    await server.cluster.fetch("ALTER TABLE tenure.log ADD CHECK (position('poison'::bytea IN diffs) = 0)")
     values = ["poison" if n == 9 else n for n in range(12)]
     ready, sent = asyncio.Barrier(13), asyncio.Barrier(13)
     writers = asyncio.gather(*(write(n, value, ready, sent) for n, value in enumerate(values)))
@@ -121,11 +121,11 @@ async def test_a_row_that_the_database_refuses_fails_no_other_session_in_its_bat
 async def test_an_owner_whose_epoch_has_passed_commits_nothing_under_it(server, key):
     async with join(server, key) as client:
         await client.act("set", key="n", value=1)
-        ((epoch,),) = await fetch(
-            server, "UPDATE tenure.sessions SET epoch = epoch + 1 WHERE key = $1 RETURNING epoch", key
+        ((epoch,),) = await server.cluster.fetch(
+            "UPDATE tenure.sessions SET epoch = epoch + 1 WHERE key = $1 RETURNING epoch", key
         )
         assert (await client.act("set", key="n", value=2))["seq"] == 2
-        assert await fetch(server, "SELECT 1 FROM tenure.sessions WHERE key = $1 AND epoch > $2", key, epoch)
+        assert await server.cluster.fetch("SELECT 1 FROM tenure.sessions WHERE key = $1 AND epoch > $2", key, epoch)
     await until(lambda: "session_lost" in server.logs())
 
 
@@ -137,8 +137,8 @@ async def test_a_long_log_is_loaded_from_a_snapshot_and_still_recognises_a_resen
             await client.receive(lambda message: message.get("id") == ids[-1])  # noqa: B023
     await unloaded(server, key)
     mine = "session = (SELECT id FROM tenure.sessions WHERE key = $1)"
-    ((snapshot,),) = await fetch(server, f"SELECT max(seq) FROM tenure.snapshots WHERE {mine}", key)
-    await fetch(server, f"DELETE FROM tenure.log WHERE {mine} AND last_seq <= $2", key, snapshot)
+    ((snapshot,),) = await server.cluster.fetch(f"SELECT max(seq) FROM tenure.snapshots WHERE {mine}", key)
+    await server.cluster.fetch(f"DELETE FROM tenure.log WHERE {mine} AND last_seq <= $2", key, snapshot)
     assert snapshot > 2000
     async with join(server, key) as again:
         assert again.copy.state == client.copy.state
@@ -149,14 +149,14 @@ async def test_a_session_woken_for_nothing_is_not_woken_again(server, key):
     async with join(server, key):
         pass
     await unloaded(server, key)
-    await fetch(server, "UPDATE tenure.sessions SET wake_at = 0 WHERE key = $1", key)
-    await until(lambda: fetch(server, "SELECT 1 FROM tenure.sessions WHERE key = $1 AND wake_at IS NULL", key))
+    await server.cluster.fetch("UPDATE tenure.sessions SET wake_at = 0 WHERE key = $1", key)
+    await until(lambda: server.cluster.fetch("SELECT 1 FROM tenure.sessions WHERE key = $1 AND wake_at IS NULL", key))
 
 
 async def test_a_stored_session_of_a_kind_that_is_gone_is_unavailable_and_not_said_to_be_deleted(server, key):
     async with join(server, key):
         pass
     await unloaded(server, key)
-    await fetch(server, "UPDATE tenure.sessions SET key = 'retired/a' WHERE key = $1", key)
+    await server.cluster.fetch("UPDATE tenure.sessions SET key = 'retired/a' WHERE key = $1", key)
     assert (await request("GET", server.session_url("retired/a"))).status_code == 503
-    assert await fetch(server, "SELECT 1 FROM tenure.sessions WHERE refusal LIKE '%no kind%retired%'")
+    assert await server.cluster.fetch("SELECT 1 FROM tenure.sessions WHERE refusal LIKE '%no kind%retired%'")
