@@ -13,6 +13,7 @@ import structlog
 from tenure_protocol.errors import StartupError
 from tenure_protocol.runtime.database import DATABASE_ERRORS, STALLED, Database, HeldConnection, read_sql
 from tenure_protocol.runtime.logs import describe
+from tenure_protocol.runtime.owner_hints import OwnerHints
 from tenure_protocol.runtime.process import Tasks, wait_at_most
 from tenure_protocol.runtime.settings import Launch
 from tenure_protocol.runtime.worker_link import WorkerLink, trusting
@@ -21,7 +22,6 @@ SQL = read_sql("tenure_gateway.routing", "directory.sql")
 
 POLL = 0.5
 QUERY_TIMEOUT = 2.0
-REMEMBERED_OWNERS = 20_000
 SUPERVISOR_GRACE = 1.0  # a dead worker's supervisor has this long to record why it died, and to end its lease
 FIREWALLED_AFTER = 2.5  # seconds of refused connections, from a worker that has kept its lease
 
@@ -51,7 +51,7 @@ class Directory:
         self._connection = HeldConnection(database)
         self._tasks = tasks
         self._workers: dict[str, _Worker] = {}
-        self._owners: dict[str, str] = {}  # only a hint: a worker that is not the owner says who is
+        self.owners = OwnerHints()
         self._poll_now = asyncio.Event()
         self._secret = ""
         self._has_chat: list[dict[str, bool]] = []  # as each worker last said
@@ -62,7 +62,7 @@ class Directory:
 
     def choose(self, key: str = "") -> WorkerLink | None:
         """The worker that last had this session, or else the least loaded one of the newest release."""
-        hinted = self._workers.get(self._owners.get(key, ""))
+        hinted = self._workers.get(self.owners.get(key))
         if hinted and hinted.link and hinted.link.is_open:
             return hinted.link
         ranked = (
@@ -89,13 +89,6 @@ class Directory:
         said = [link.has_chat for each in self._workers.values() if (link := each.link) and link.schema]
         self._has_chat = said or self._has_chat
         return max((kinds[kind] for kinds in self._has_chat if kind in kinds), default=None)
-
-    def remember(self, key: str, worker: str) -> None:
-        self._owners.pop(key, None)
-        if worker:
-            self._owners[key] = worker
-            if len(self._owners) > REMEMBERED_OWNERS:
-                self._owners = dict(list(self._owners.items())[REMEMBERED_OWNERS // 2 :])
 
     def is_linked(self, worker: str) -> bool:
         known = self._workers.get(worker)

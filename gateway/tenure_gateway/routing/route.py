@@ -149,7 +149,7 @@ class Route:
             self._on_deleted()
         self._era, self._rewound = attached.era, False
         self._attached, self._attempts = True, 0
-        self._directory.remember(self.key, worker.worker)
+        self._directory.owners.remember(self.key, worker.worker)
         self.feed.continue_from(attached.log, attached.seq, attached.forks, has_personal=attached.has_personal)
         self.roster.await_confirmation()
         # Ahead of their resent actions, so that the new owner never sees an action of someone who is not there.
@@ -164,7 +164,7 @@ class Route:
 
     def _on_moved(self, owner: str) -> None:
         self._detach()
-        self._directory.remember(self.key, owner)
+        self._directory.owners.remember(self.key, owner)
         if self._attempts > 1 or not self._directory.is_linked(owner):
             self._directory.refresh()
         self._retry_later()
@@ -176,7 +176,7 @@ class Route:
         sent = self.requests.take_sent()
         self._detach()
         self._attempts = 0
-        self._directory.remember(self.key, "")
+        self._directory.owners.remember(self.key, "")
         if missing and self.feed.log:
             self._on_deleted()
         if not missing:

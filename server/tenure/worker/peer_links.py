@@ -9,14 +9,15 @@ import structlog
 
 from tenure.store.owners import Owner, find_owner
 from tenure_protocol.runtime.database import DATABASE_ERRORS, Database
+from tenure_protocol.runtime.owner_hints import OwnerHints
 from tenure_protocol.runtime.process import Tasks
 from tenure_protocol.runtime.settings import Launch
 from tenure_protocol.runtime.worker_link import WorkerLink, trusting
 
 CONNECT_TIMEOUT = 2.0
-REMEMBERED_OWNERS = 20_000
 LOOKUPS = 2  # at once, which leaves the rest of the pool to claims and loads
 WARN_AFTER = 12  # failures in a row. A dead worker's row has gone before that.
+MOST_FAILING = 1000
 
 log = structlog.get_logger()
 
@@ -44,13 +45,13 @@ class PeerLinks:
         self._database = database
         self._tasks = tasks
         self._links: dict[str, PeerLink] = {}
-        self._owners: dict[str, str] = {}  # only a hint: a worker that is not the owner says so
-        self._failures: dict[str, int] = {}
+        self.owners = OwnerHints()
+        self._failures: dict[str, int] = {}  # in a row, by worker, the latest last
         self._lookups = asyncio.Semaphore(LOOKUPS)
 
     async def to_owner(self, key: str) -> WorkerLink | None:
         """An open link to the worker to ask, or None if there is none just now."""
-        hint = self._owners.get(key, "")
+        hint = self.owners.get(key)
         if (link := self._links.get(hint)) and link.is_open:
             return link
         try:
@@ -66,19 +67,14 @@ class PeerLinks:
         await link.settled.wait()
         return link if link.is_open else None
 
-    def remember(self, key: str, worker: str) -> None:
-        self._owners.pop(key, None)
-        if worker:
-            self._owners[key] = worker
-            if len(self._owners) > REMEMBERED_OWNERS:
-                self._owners = dict(list(self._owners.items())[REMEMBERED_OWNERS // 2 :])
-
     async def _keep(self, link: PeerLink, owner: Owner) -> None:
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT):
                 await self._connect(link, owner)
         except OSError as error:
-            self._failures[owner.id] = self._failures.get(owner.id, 0) + 1
+            self._failures[owner.id] = self._failures.pop(owner.id, 0) + 1
+            if len(self._failures) > MOST_FAILING:  # a worker that has died never succeeds again
+                del self._failures[next(iter(self._failures))]
             if self._failures[owner.id] % (10 * WARN_AFTER) == WARN_AFTER:
                 fix = "Workers must reach each other. Check --advertise, --link-ca and the network."
                 log.warning("worker_unreachable", worker=owner.id, address=owner.address, fix=fix, exc_info=error)

@@ -128,7 +128,7 @@ class _Route:
         if last and last.log not in (attached.log, *attached.forks) and last.era == attached.era:
             refuse(self._requests.take_stale(()), _DELETED)
         self._link, self._head, self._attempts = self._worker, attached.seq, 0
-        self._links.remember(self._key, self._worker.worker)
+        self._links.owners.remember(self._key, self._worker.worker)
 
     def _on_detached(self, message: link.Moved | link.Refused) -> None:
         requests = self._requests
@@ -141,6 +141,6 @@ class _Route:
                 refuse(unanswered, Rejected(message.code, message.message))
         requests.requeue()
         self._abandoned = True
-        self._links.remember(self._key, message.worker if isinstance(message, link.Moved) else "")
+        self._links.owners.remember(self._key, message.worker if isinstance(message, link.Moved) else "")
         self._link = None
         self._detached.set()
