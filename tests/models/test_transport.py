@@ -3,13 +3,14 @@
 import asyncio
 import gzip
 from contextlib import asynccontextmanager, suppress
+from contextvars import ContextVar
 
 import httpx2
 import pytest
 
 from tenure.models.port import Usage
 from tenure.models.proxies import proxy_for
-from tenure.models.transport import http_client
+from tenure.models.transport import feed_body, http_client
 from tenure_protocol.errors import StartupError
 from tests.support.model_server import Gate
 from tests.support.models import HELLO, ask, sdk_model
@@ -59,6 +60,69 @@ async def test_a_response_that_is_cut_or_is_not_http_is_an_error(response):
     async with answering(response) as port:
         with pytest.raises((httpx2.ReadError, httpx2.RemoteProtocolError)):
             await get(f"http://127.0.0.1:{port}")
+
+
+EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream; charset=utf-8\r\n"
+CHUNKED = EVENTS + b"transfer-encoding: chunked\r\n\r\n1\r\nh\r\n1\r\ni\r\n"
+
+
+async def fed(response, take):
+    async with (
+        answering(response) as port,
+        http_client(url := f"http://127.0.0.1:{port}") as client,
+        client.stream("GET", url, timeout=30) as answer,
+    ):
+        return await feed_body(answer, take)
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        OK,
+        EVENTS + b"\r\nhi",
+        CHUNKED + b"0\r\n\r\n",
+        EVENTS + b"Content-Encoding: gzip\r\ncontent-length: %d\r\n\r\n%b" % (len(ZIPPED), ZIPPED),
+    ],
+)
+async def test_a_body_is_fed_decoded_to_its_end(response):
+    chunks = []
+    assert await fed(response, chunks.append) is False
+    assert b"".join(chunks) == b"hi"
+
+
+async def test_a_fed_body_that_is_cut_is_an_error_unless_its_taker_had_enough():
+    chunks = []
+    with pytest.raises(httpx2.ReadError):
+        await fed(CHUNKED, chunks.append)
+    assert b"".join(chunks) == b"hi"
+    assert await fed(CHUNKED, lambda chunk: True) is True
+
+
+async def test_a_taker_runs_in_its_callers_context_and_hears_nothing_once_that_is_cancelled():
+    name, heard, writers = ContextVar("name", default="the connection's"), asyncio.Queue(), asyncio.Queue()
+
+    async def answer(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(EVENTS + b"\r\n")
+        writers.put_nowait((reader, writer))
+
+    async def read(url):
+        async with http_client(url) as client, client.stream("GET", url, timeout=30) as response:
+            name.set("the caller's")
+            await feed_body(response, lambda chunk: heard.put_nowait((chunk, name.get())))
+
+    async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
+        task = asyncio.create_task(read(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"))
+        reader, writer = await writers.get()
+        for chunk in (b"a", b"b"):
+            writer.write(chunk)
+            assert await heard.get() == (chunk, "the caller's")
+        writer.write(b"c")
+        task.cancel()
+        with suppress(ConnectionResetError):
+            assert await reader.read() == b""
+        writer.close()
+    assert heard.empty()
 
 
 async def test_a_connection_that_the_server_closed_is_not_used_again():

@@ -9,8 +9,7 @@ import codecs
 import json
 import math
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import suppress
+from collections.abc import Callable
 from typing import Any
 
 import httpx2
@@ -18,10 +17,10 @@ import msgspec
 
 from tenure.models.failures import broken_off, connection_failure, stalled
 from tenure.models.port import ModelError, Usage
+from tenure.models.transport import feed_body
 
 MAX_BODY = 64 * 1024 * 1024
 CONNECT_TIMEOUT = 10.0
-LINGER = 0.25  # for the end of the body after the last event, without which the connection cannot be used again
 CHARACTERS_PER_TOKEN = 4
 PATIENCE = 5  # by default five minutes, which is how long Ollama itself waits for a model to load
 
@@ -73,15 +72,19 @@ class StallWatch:
 
 async def read_events(response: httpx2.Response, handle: Callable[[Any], bool], watch: StallWatch) -> bool:
     """Pass each event's JSON to `handle`. Returns whether that, or a `[DONE]`, marked the end before the body's."""
-    chunks, parser = response.aiter_bytes(), _Parser()
+    parser = _Parser()
+
+    def take(chunk: bytes) -> bool:
+        watch.heard = time.monotonic()
+        for data in parser.feed(chunk):
+            if data == b"[DONE]" or _handle(data, handle):
+                watch.heard = math.inf  # the reply is whole, whatever becomes of the body
+                return True
+        return False
+
     try:
-        async for chunk in chunks:
-            watch.heard = time.monotonic()
-            for data in parser.feed(chunk):
-                if data == b"[DONE]" or _handle(data, handle):
-                    watch.heard = math.inf  # the reply is whole, whatever becomes of the body
-                    await _linger(chunks)
-                    return True
+        if await feed_body(response, take):
+            return True
     except (httpx2.RequestError, OSError) as error:
         raise connection_failure(error) from error
     return any(data == b"[DONE]" or _handle(data, handle) for data in parser.finish())
@@ -96,13 +99,6 @@ def _handle(data: bytes, handle: Callable[[Any], bool]) -> bool:
         return handle(event)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise broken_off("The model API sent an event that cannot be read.") from error
-
-
-async def _linger(chunks: AsyncIterator[bytes]) -> None:
-    with suppress(TimeoutError, httpx2.RequestError, OSError):
-        async with asyncio.timeout(LINGER):
-            async for _ in chunks:
-                pass
 
 
 class _Parser:

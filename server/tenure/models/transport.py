@@ -10,8 +10,9 @@ import ssl
 import sys
 import time
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from typing import cast
 
@@ -24,6 +25,8 @@ from tenure.models.proxies import proxy_for
 MOST_IDLE = 64
 MAX_REFUSAL = 1024 * 1024
 IDLE_SECONDS = 4.0  # less than the five after which common servers close an idle connection
+LINGER = 0.25  # for the end of the body after the last event, without which the connection cannot be used again
+_EXCHANGE = "tenure.exchange"  # among a response's extensions
 
 Origin = tuple[str, str, int]
 
@@ -37,7 +40,33 @@ def http_client(url: str) -> httpx2.AsyncClient:
         transport = httpx2.AsyncHTTPTransport(proxy=proxy, limits=httpx2.Limits(max_connections=None))
     else:
         transport = Transport(_tls() if target.scheme == "https" else None)
-    return httpx2.AsyncClient(transport=transport, follow_redirects=True, event_hooks={"response": [_read_refusal]})
+    headers = {"accept-encoding": "identity"}  # a compressor on the way may hold deltas back
+    hooks = {"response": [_read_refusal]}
+    return httpx2.AsyncClient(transport=transport, headers=headers, follow_redirects=True, event_hooks=hooks)
+
+
+async def feed_body(response: httpx2.Response, take: Callable[[bytes], bool]) -> bool:
+    """Give the body to `take` as it arrives. Returns True as soon as that does, and False if the body ends first.
+
+    A plain event stream goes straight from the socket, which spares each read a task switch and four generators.
+    """
+    exchange = response.extensions.get(_EXCHANGE)
+    if isinstance(exchange, _Exchange) and exchange.is_plain_event_stream and not response.is_stream_consumed:
+        if taken := await exchange.push(take):
+            await _linger(aiter(exchange))
+        return taken
+    async for chunk in (chunks := response.aiter_bytes()):
+        if take(chunk):
+            await _linger(chunks)
+            return True
+    return False
+
+
+async def _linger(chunks: AsyncIterator[bytes]) -> None:
+    with suppress(TimeoutError, httpx2.RequestError, OSError):
+        async with asyncio.timeout(LINGER):
+            async for _ in chunks:
+                pass
 
 
 async def _read_refusal(response: httpx2.Response) -> None:
@@ -78,7 +107,7 @@ class Transport(httpx2.AsyncBaseTransport):
         try:
             connection.transport.write(data)
             status = await exchange.status()
-            return httpx2.Response(status, headers=exchange.headers, stream=exchange)
+            return httpx2.Response(status, headers=exchange.headers, stream=exchange, extensions={_EXCHANGE: exchange})
         except BaseException:
             exchange.close()
             raise
@@ -148,6 +177,7 @@ class _Exchange(httpx2.AsyncByteStream):
         self._complete = self._reusable = False
         self._error: httpx2.TransportError | None = None
         self._news: asyncio.Future[None] | None = None
+        self._on_news: Callable[[], None] | None = None  # in place of that future, while the body is pushed
         self._watch = self._loop.call_later(stall, self._check_for_stall)
         self._pacer: pacing.ReadPacer | None = None
         connection.exchange, connection.heard = self, time.monotonic()
@@ -164,11 +194,39 @@ class _Exchange(httpx2.AsyncByteStream):
     async def __aiter__(self) -> AsyncIterator[bytes]:
         while self._chunks or not self._complete:
             if self._chunks:
-                data = b"".join(self._chunks)
-                self._chunks.clear()
-                yield data
+                yield self._take_chunks()
             else:
                 await self._more()
+
+    @property
+    def is_plain_event_stream(self) -> bool:
+        headers = {name.lower(): value.lower() for name, value in self.headers}
+        return headers.get(b"content-type", b"").startswith(b"text/event-stream") and b"content-encoding" not in headers
+
+    async def push(self, take: Callable[[bytes], bool]) -> bool:
+        """As `feed_body`. `take` runs in the socket's callback, in the caller's context."""
+        outcome: asyncio.Future[bool] = self._loop.create_future()
+
+        def on_news() -> None:
+            if outcome.done():  # as when the caller is cancelled, and has yet to run
+                return
+            try:
+                if self._chunks and take(self._take_chunks()):
+                    outcome.set_result(True)
+                elif self._complete:
+                    outcome.set_result(False)
+                elif self._error is not None:
+                    outcome.set_exception(self._error)
+            except Exception as error:
+                outcome.set_exception(error)
+
+        context = copy_context()
+        self._on_news = lambda: context.run(on_news)
+        try:
+            self._on_news()
+            return await outcome
+        finally:
+            self._on_news = None
 
     async def aclose(self) -> None:
         self.close()
@@ -225,6 +283,11 @@ class _Exchange(httpx2.AsyncByteStream):
             self._pacer.close()
             self._pacer = None
 
+    def _take_chunks(self) -> bytes:
+        data = b"".join(self._chunks)
+        self._chunks.clear()
+        return data
+
     def _more(self) -> asyncio.Future[None]:
         if self._error is not None:
             raise self._error
@@ -232,7 +295,9 @@ class _Exchange(httpx2.AsyncByteStream):
         return self._news
 
     def _wake(self) -> None:
-        if self._news is not None and not self._news.done():
+        if self._on_news is not None:
+            self._on_news()
+        elif self._news is not None and not self._news.done():
             self._news.set_result(None)
 
     def _check_for_stall(self) -> None:
