@@ -26,12 +26,12 @@ def test_streams_that_are_due_at_about_the_same_time_are_handed_on_together():
     clock, heard = ManualClock(), []
     ticker = Ticker(clock)
     for name in "abc":
-        stream = Coalescer(ticker, lambda text: heard.append((text, round(clock.now() % 1, 2))))
+        stream = Coalescer(ticker, lambda text: heard.append((text, round(clock.now() % 1, 3))))
         stream.add(name)
         stream.add(name.upper())
         advance(clock, 0.01)
     advance(clock, 1)
-    assert heard == [("a", 0), ("b", 0.01), ("c", 0.02), ("A", 0.05), ("B", 0.05), ("C", 0.07)]
+    assert heard == [("a", 0), ("b", 0.01), ("c", 0.02), ("A", 0.05), ("B", 0.05), ("C", 0.075)]
     assert clock.next_alarm is None
 
 

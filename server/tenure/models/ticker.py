@@ -9,7 +9,8 @@ from typing import Protocol
 from tenure.clock import Alarm, Clock
 
 INTERVAL = 0.05  # between a stream's chunks
-SPACING = 0.012  # between ticks. With one tick for all streams, the first to be read would wait for all the others.
+SPACING = 0.025  # between ticks. With one tick for all streams, the first to be read would wait for all the others.
+EARLY = 0.012  # by which a stream goes with a tick before its time, rather than wait for the next
 # Chunks a second. With more streams, they take turns and their chunks grow. This bounds both the rows that streams
 # add to the log and how long a tick keeps actions waiting.
 RATE = 2400
@@ -51,7 +52,7 @@ class Ticker:
         now, streams, resumed = self._clock.now(), self._streams, False
         # A tick that is late makes up for it. A stream that seems due much later saw the clock set back.
         room = round(RATE * min(INTERVAL, max(SPACING, now - self._ticked_at)))
-        due = [stream for stream, at in islice(streams.items(), room) if not SPACING < at - now < 2 * INTERVAL]
+        due = [stream for stream, at in islice(streams.items(), room) if not EARLY < at - now < 2 * INTERVAL]
         for stream in due:
             del streams[stream]
             streams[stream] = now + INTERVAL
