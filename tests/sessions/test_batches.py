@@ -96,6 +96,16 @@ async def test_each_step_of_a_move_is_one_round_trip_for_a_batch_even_on_a_new_w
     assert not await old.handing_over()
 
 
+@pytest.mark.parametrize(("wake_at", "age", "moves"), [(0.0, -60, False), (0.0, 2, True), (None, -60, True)])
+async def test_a_busy_sessions_time_of_change_moves_once_a_second_and_at_its_end(scene, wake_at, age, moves):
+    store = await scene.worker("w")
+    claim = await store.claim("k/a", create=True)
+    stamp = "UPDATE tenure.sessions SET updated_at = now() - make_interval(secs => $1) RETURNING updated_at"
+    before = await scene.pool.fetchval(stamp, age)
+    await store.commit([Write(claim, 0, 1, wake_at, LogRow(b"diff", b""), [])])
+    assert (await scene.pool.fetchval("SELECT updated_at FROM tenure.sessions") != before) == moves
+
+
 async def test_the_sessions_of_a_batch_each_get_what_they_asked_for(scene):
     store = await scene.worker("w")
     a, absent, b, c = await asyncio.gather(

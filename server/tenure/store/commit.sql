@@ -3,7 +3,9 @@
 -- no gap for a takeover between the check and the insert. Checking seq makes a retry harmless. On a server
 -- that the worker has not reviewed, the same epoch and seq may belong to another history.
 WITH owned AS (
-    UPDATE tenure.sessions s SET seq = b.last_seq, wake_at = b.wake_at, undelivered = (b.wake_at = -1) IS TRUE, updated_at = now()
+    UPDATE tenure.sessions s SET seq = b.last_seq, wake_at = b.wake_at, undelivered = (b.wake_at = -1) IS TRUE,
+        -- Once a second while it is busy, as when it streams. An update logs all between its first and last changed byte.
+        updated_at = CASE WHEN b.wake_at = 0 AND s.updated_at > now() - interval '1 second' THEN s.updated_at ELSE now() END
     FROM (
 {writes}
     ) AS b (id, epoch, previous_seq, last_seq, wake_at, diffs, hidden)
