@@ -2,7 +2,7 @@
 
 import pytest
 
-from tenure.worker.pace import LARGEST, LONGEST_PAUSE, SMALLEST, Pace
+from tenure.worker.pace import LARGEST, LONGEST_PAUSE, SMALLEST, STUCK_AFTER, Pace
 
 
 def waves(takes, *, stuck=0, seconds=10):
@@ -35,3 +35,9 @@ def test_a_slow_wave_gets_as_long_again_to_arrive_within_limits(takes):
 
 def test_a_few_sessions_that_cannot_leave_do_not_stop_the_rest():
     assert len(waves(0.005, stuck=SMALLEST - 1)) > 300
+
+
+@pytest.mark.parametrize("stuck", [SMALLEST, 10 * LARGEST])
+def test_more_of_them_hold_up_the_rest_only_for_a_while(stuck):
+    sent = waves(0.005, stuck=stuck)
+    assert STUCK_AFTER < sent[0][0] < STUCK_AFTER + LONGEST_PAUSE + 0.1 and len(sent) > 100

@@ -5,25 +5,28 @@ all wait in one queue at the new worker. If a wave is slow to leave, as with a d
 to arrive. The next is larger for it, since a wave shares its round trips.
 """
 
-import math
-
 SMALLEST, LARGEST = 4, 32  # sessions in a wave
 PAUSE, LONGEST_PAUSE = 0.03, 1.0
+STUCK_AFTER = 5.0  # seconds, after which sessions that have yet to leave are no longer waited for
 
 
 class Pace:
     def __init__(self) -> None:
         self._next_look = 0.0
-        self._last_wave = math.inf
+        self._last_wave: float | None = None
+        self._stuck = 0
         self._is_slow = False  # the last wave, which has yet to be given its time to arrive
 
     def is_due(self, now: float) -> bool:
         return now >= self._next_look
 
     def room(self, leaving: int, now: float) -> int:
-        """How many may start to leave now, beside those that still are. A few that are stuck stop no others."""
+        """How many may start to leave now, beside those that still are. Those that are stuck stop no others."""
+        if self._last_wave is None:
+            self._last_wave = now
         since, self._next_look = max(PAUSE, now - self._last_wave), now + PAUSE
-        if leaving >= SMALLEST:
+        self._stuck = leaving if since > STUCK_AFTER else min(self._stuck, leaving)
+        if (leaving := leaving - self._stuck) >= SMALLEST:
             self._is_slow = True
             return 0
         if self._is_slow:
