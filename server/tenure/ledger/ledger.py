@@ -18,6 +18,7 @@ from tenure.store.rows import FORGET, Entry, Record, Snapshot
 from tenure_protocol import wire
 from tenure_protocol.errors import Rejected
 from tenure_protocol.link import SERVER, Act, Answer, User
+from tenure_protocol.runtime.garbage import collecting_since
 from tenure_protocol.runtime.settings import Settings
 
 T = TypeVar("T")
@@ -209,7 +210,8 @@ class Ledger:
             raise
         finally:
             self._changing, self.user = False, SERVER
-            if (took := time.monotonic() - started) > SLOW_HANDLER:
+            took = time.monotonic() - started
+            if took > SLOW_HANDLER and took - collecting_since(started) > SLOW_HANDLER:
                 log.warning("slow_handler", session=self.key, handler=name, ms=round(took * 1000))
 
     def _complete(self, work: Callable[[], T], max_size: int | None) -> tuple[T, bytes, bytes]:

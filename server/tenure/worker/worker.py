@@ -38,6 +38,7 @@ from tenure_protocol.errors import StartupError
 from tenure_protocol.link import Description
 from tenure_protocol.runtime.activity import ActivityFile
 from tenure_protocol.runtime.database import DATABASE_ERRORS, Database, needed_to_start
+from tenure_protocol.runtime.garbage import collect_when_quiet
 from tenure_protocol.runtime.logs import describe
 from tenure_protocol.runtime.process import wait_at_most, watch_loop
 from tenure_protocol.runtime.settings import Launch
@@ -109,6 +110,7 @@ class Worker:
         log.info("worker_ready", worker=self.launch.id, release=self.launch.release)
         self.tasks.spawn(prune_forever(self._database, self.launch.settings))
         self.tasks.spawn(watch_loop("worker"))
+        self.tasks.spawn(collect_when_quiet())
         leased = self.tasks.spawn(self._keep_lease())
         sweep = sweep_forever(self.sessions, self.store.unattended, self._may_sweep)
         loops = [self.committer.run(), sweep, self._report_stuck(), self._unload_sessions()]
