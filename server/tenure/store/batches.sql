@@ -45,7 +45,7 @@ SELECT key, id, log, coalesce(first_log, log) AS first_log, seq, epoch, handed_b
     FROM tenure.faults
     WHERE session = c.id AND evidence > 0 AND release = (SELECT release FROM me)
 ) AS suspects, EXISTS (
-    -- Read from before the update. Evidence against a thread is too weak to clear anyone else.
+    -- Read from before the update. Evidence against a thread is too weak to clear anyone else: 5 is faults.ON_LOOP.
     SELECT FROM tenure.faults f JOIN tenure.sessions s ON s.id = c.id AND f.worker = s.owner
     WHERE f.kind = 'crash' AND f.session <> c.id AND f.evidence >= 5 * f.count
 ) AS others_at_fault
