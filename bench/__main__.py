@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
+import psutil
 
 from bench import chart, growth, report, streams
 from bench.crowd import BenchError
@@ -90,6 +91,7 @@ async def measure(options: argparse.Namespace) -> report.Results:
     chosen = list(dict.fromkeys(item for group in options.what or GROUPS.values() for item in group))
     plan = Plan(Launcher(options.flags, options.pids), options.rounds, options.seconds, options.warm_up)
     results = report.Results(plan, shlex.join(["python", "-m", "bench", *sys.argv[1:]]), {})
+    cpu_before = psutil.cpu_times()
     if workloads := [item for item in chosen if isinstance(item, Workload)]:
         results.rounds = await compare(workloads, options.servers, plan, results.failures)
     for name in (item for item in chosen if isinstance(item, str)):
@@ -103,7 +105,8 @@ async def measure(options: argparse.Namespace) -> report.Results:
             results.failures.append(f"{name}: {error if isinstance(error, BenchError) else repr(error)}")
             print(f"  FAILED: {results.failures[-1]}", file=sys.stderr)
         print(f"  took {time.monotonic() - began:.0f} s", file=sys.stderr)
-    results.setting = report.describe_machine()
+    cpu = psutil.cpu_times()
+    results.setting = report.describe_machine((cpu.steal - cpu_before.steal) / max(1, sum(cpu) - sum(cpu_before)))
     return results
 
 

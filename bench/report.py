@@ -45,7 +45,8 @@ class Results:
         return ratios
 
 
-def describe_machine() -> dict[str, str]:
+def describe_machine(stolen: float) -> dict[str, str]:
+    """`stolen` is the share of the CPU that a virtual machine's host took during the run."""
     info = Path("/proc/cpuinfo").read_text().splitlines()
     model = next((line.partition(":")[2].strip() for line in info if line.startswith("model name")), platform.machine())
     memory = psutil.virtual_memory().total / 2**30
@@ -54,6 +55,7 @@ def describe_machine() -> dict[str, str]:
     return {
         "Date": datetime.datetime.now(datetime.UTC).date().isoformat(),
         "Machine": f"{model}, {len(os.sched_getaffinity(0))} cores, {memory:.0f} GiB, Linux {platform.release()}",
+        "CPU steal": f"{stolen:.1%}",
         "Tenure": f"{version('tenure')} {_output('git', 'describe', '--always', '--dirty')}".strip(),
         "Python": f"{platform.python_version()}, {python}",
         "PostgreSQL": f"{_output(find_binaries(None) / 'postgres', '--version').split()[-1]}, fsync on",

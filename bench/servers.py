@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
@@ -67,7 +68,11 @@ class Tenure(Server):
 def cpu_seconds(process: psutil.Process) -> float:
     """With its children that have ended, so that a short-lived process is counted too."""
     times = process.cpu_times()
-    return times.user + times.system + times.children_user + times.children_system
+    try:  # Linux's CPU clock of that process. The times above move in steps of 10 ms.
+        own = time.clock_gettime(~process.pid << 3 | 2)
+    except OSError:
+        raise psutil.NoSuchProcess(process.pid) from None
+    return own + times.children_user + times.children_system
 
 
 @dataclass

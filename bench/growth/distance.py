@@ -10,7 +10,7 @@ import msgspec
 from websockets.asyncio.client import connect
 
 from bench.crowd import BenchError, gather, new_sessions
-from bench.finding import Finding
+from bench.finding import Finding, spread
 from bench.servers import RESULTS
 from bench.workloads import Plan
 from tests.support.cluster import Cluster, Machine, until
@@ -40,10 +40,14 @@ async def far_database(plan: Plan) -> AsyncIterator[Finding]:
                 new, stored = [await _join_at_once(machine, sessions) for _ in range(2)]
                 detail = f"until the last has its sync; {new:,.0f} ms if they are new"
                 yield Finding(f"{SESSIONS} cold joins at once, {at}", stored, " ms", None, detail)
-                usual, pauses = await _deploy(machine, sessions, plan.warm_up)
-                detail = f"{median(pauses):,.0f} ms for the median session; an action takes {usual:.0f} ms otherwise"
+                deploys = [await _deploy(machine, sessions, plan.warm_up) for _ in range(plan.rounds)]
+                longest = [max(pauses) for _, pauses in deploys]
+                detail = (
+                    f"{spread(longest)}; {median(median(pauses) for _, pauses in deploys):,.0f} ms for the median "
+                    f"session; an action takes {median(usual for usual, _ in deploys):.0f} ms otherwise"
+                )
                 what = f"Longest pause in a deploy of {SESSIONS} busy sessions, {at}"
-                yield Finding(what, max(pauses), " ms", longest_pause, detail)
+                yield Finding(what, median(longest), " ms", longest_pause, detail)
 
 
 async def _cold_joins(machine: Machine, relay: CountingRelay, count: int) -> dict[str, tuple[float, int]]:

@@ -35,7 +35,7 @@ async def sessions(plan: Plan) -> AsyncIterator[Finding]:
             await crowd.start(count=COUNT)
             await crowd.finish()
             each = _kilobytes_each(server, before)
-            await asyncio.sleep(1)
+            await asyncio.sleep(3)  # for the garbage collection that making them has put off
             connected_cpu, _ = await _watch(server, Settings().heartbeat)  # every socket is pinged once
             await crowd.finish()
         await until(lambda: _nobody_is_connected(server), what="the connections to close")
