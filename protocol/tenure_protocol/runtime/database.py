@@ -40,9 +40,13 @@ WHERE pid = ANY ($1::integer[]) AND pid <> pg_backend_pid()
 
 
 def read_sql(package: str, name: str) -> dict[str, str]:
-    """The statements of a file in which each follows a `-- name: NAME` line."""
+    """The statements of a file in which each follows a `-- name: NAME` line.
+
+    Lines of comment are dropped, since pg_stat_activity shows only a statement's first kilobyte.
+    """
     pieces = re.split(r"^-- name: (\w+)\n", files(package).joinpath(name).read_text("utf-8"), flags=re.MULTILINE)
-    return dict(zip(pieces[1::2], pieces[2::2], strict=True))
+    statements = (re.sub(r"^ *-- .*\n", "", text, flags=re.MULTILINE) for text in pieces[2::2])
+    return dict(zip(pieces[1::2], statements, strict=True))
 
 
 @contextmanager
