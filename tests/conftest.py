@@ -21,6 +21,7 @@ def pytest_configure():
     sys.dont_write_bytecode = False  # or each pytest process would compile every test
     # A shell starts a background job with SIGINT ignored, and the commands that tests interrupt would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # likewise under nohup
 
 
 def pytest_collection_finish():

@@ -20,6 +20,7 @@ from tenure_gateway.websocket.order import REACTION, ActionOrder
 from tenure_protocol import link
 from tenure_protocol.errors import Close
 from tenure_protocol.runtime.grants import Grant
+from tenure_protocol.runtime.owner_hints import OwnerHints
 from tenure_protocol.runtime.process import Tasks
 from tenure_protocol.runtime.settings import Settings
 from tests.support.cluster import until
@@ -76,7 +77,7 @@ class Scene:
         self.sent = []
         worker = SimpleNamespace(worker="w", writable=True, wants_sample=False, routes={1: None})
         worker.send, worker.open_channel = self.sent.append, lambda route: 1
-        directory = SimpleNamespace(choose=lambda key: worker, remember=lambda key, owner: None)
+        directory = SimpleNamespace(choose=lambda key: worker, owners=OwnerHints())
         self.table = RouteTable(self.settings, directory, self.tasks)
         self.route = self.table.open("workspace/w")
         self.client = ClientProtocol(parse_uri("ws://localhost"), state=OPEN)
