@@ -25,7 +25,7 @@ REMOVALS = {
     "dedupe": (checks.ONCE, 10, ("cut_link", "kill_gateway", "drop_clients")),
     "freshness": (checks.FRESH, 6, ("cut_link", "fail_model")),
     "privacy": (checks.PERSONAL, 4, ("drop_clients",)),
-    "marks": (checks.MESSAGES, 8, ("kill_worker", "cut_after_commit")),
+    "marks": (checks.MESSAGES, 8, ("kill_after_delivery",)),
 }
 KINDS = [kind for _, counts in LANES.values() for kind in counts]
 SHOWN = 4  # violations of each rule

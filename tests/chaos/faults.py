@@ -30,6 +30,7 @@ LANES = {
             "cut_database": 3,
             "silence_database": 2,
             "cut_after_commit": 4,
+            "kill_after_delivery": 1,
             "late_commit": 1,
             "stall_connections": 1,
             "stall_replication": 2,
@@ -43,6 +44,7 @@ LANES = {
     "sessions": (7.0, dict.fromkeys(MISTAKES, 1)),
 }
 A_COMMIT = b'{"type":"diff"'
+A_DELIVERY = b'"got '  # in the diff that a message makes at its target
 
 
 class Faults:
@@ -188,11 +190,24 @@ class Faults:
         return name if backends else None
 
     async def cut_after_commit(self, draw):
-        traps = {relay.cut_after_commit(A_COMMIT): machine for machine, relay in self._world.database_relays.items()}
+        return " ".join(machine.folder.name for machine in await self._cut_after(A_COMMIT))
+
+    async def kill_after_delivery(self, draw):
+        """A message is applied, and its sender never hears. Other kills seldom fall in those few milliseconds."""
+        workers = await self._world.processes("workers")
+        for machine in await self._cut_after(A_DELIVERY):
+            if len(doomed := [worker for its, worker in workers if its is machine]) < len(workers):
+                for worker in doomed:
+                    worker.kill()
+                return machine.folder.name
+
+    async def _cut_after(self, marker):
+        """The machines that lost the answer to a commit which held these bytes."""
+        traps = {relay.cut_after_commit(marker): machine for machine, relay in self._world.database_relays.items()}
         sprung, _ = await asyncio.wait(traps, timeout=3, return_when=asyncio.FIRST_COMPLETED)
         for trap in traps:
             trap.cancel()
-        return " ".join(traps[trap].folder.name for trap in sprung)
+        return [traps[trap] for trap in sprung]
 
     async def late_commit(self, draw):
         """Hold a machine's commits until others have claimed its sessions, and deliver them before the new owner's
